@@ -1,0 +1,1 @@
+"""Implementation. Nothing here is public: import from `jaxsqp`."""

@@ -1,0 +1,46 @@
+"""How the lanes of a `vmap` are scheduled. No mathematics.
+
+In lockstep every loop runs until its slowest lane is done, and nested loops multiply that wait.
+A wide accelerator is worth it. A CPU is not: there the lanes run one after another, each taking
+only its own branches, with its matrices in the first-level cache.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jaxsqp._src import kernel
+from jaxsqp._src.options import Options
+
+T = TypeVar("T")
+
+
+def run_lanes(lane: Callable[..., T], options: Options, *args: Any) -> T:
+    """`lane(*args)`, scheduled as `options` asks under any enclosing `vmap`. Not differentiable."""
+    on_cpu = jax.default_backend() == "cpu"
+    if options.schedule == "lockstep" or (options.schedule == "auto" and not on_cpu):
+        return lane(*args)
+    leaves, structure = jax.tree.flatten(args)
+    flat_lane = jax.jit(lambda *leaves: lane(*jax.tree.unflatten(structure, leaves)))
+    fused = options.single_kernel and kernel.fits(flat_lane.trace(*leaves).jaxpr.jaxpr)
+    return _sequential(flat_lane, fused)(*leaves)
+
+
+def _sequential(function: Callable[..., T], fused: bool) -> Callable[..., T]:
+    scheduled = custom_vmap(kernel.as_kernel(function) if fused else function)
+
+    @scheduled.def_vmap
+    def in_turn(_: int, is_batched: list[bool], *leaves: Any) -> tuple[T, Any]:
+        def over_lanes(*leaves: Any) -> T:
+            def one_lane(own: list[Any]) -> T:
+                return function(*(shared if mine is None else mine for mine, shared in zip(own, leaves, strict=True)))
+
+            return lax.map(one_lane, [leaf if batched else None for leaf, batched in zip(leaves, is_batched, strict=True)])
+
+        results = _sequential(over_lanes, fused)(*leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return scheduled

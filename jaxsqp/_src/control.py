@@ -1,0 +1,57 @@
+"""Pytree records and the control flow that the solver is written in."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+T = TypeVar("T")
+
+
+def static() -> Any:
+    """Mark a record's field as part of its structure rather than a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def device_varying(tree: T) -> T:
+    """Under `shard_map`, mark every leaf as differing between devices; otherwise do nothing."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+
+    def cast(leaf: Array) -> Array:
+        varying = jax.typeof(leaf).manual_axis_type.varying
+        return lax.pcast(leaf, tuple(a for a in axes if a not in varying), to="varying")
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """`lax.while_loop` whose carry may start constant under `shard_map`."""
+    return lax.while_loop(condition, lambda carry: device_varying(body(carry)), device_varying(start))
+
+
+def repeat(times: int | Array, body: Callable[[Array, T], T], start: T) -> T:
+    """Apply `body(index, carry)` for each index below `times`."""
+    return loop(lambda c: c[0] < times, lambda c: (c[0] + 1, body(*c)), (jnp.int32(0), start))[1]
+
+
+def run_if(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """Apply `change` if `condition` holds.
+
+    A loop of at most one trip: under `vmap` it is skipped when no lane needs it, whereas
+    `lax.cond` would always run both branches.
+    """
+    return loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,83 @@
+"""Models of the Lagrangian's Hessian: exact, or Powell-damped BFGS."""
+
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import repeat, run_if
+from jaxsqp._src.ingredients.convexification import Convexified, convexify
+from jaxsqp._src.ingredients.gauge import offset_within_bounds
+from jaxsqp._src.ingredients.local_model import LocalModel
+from jaxsqp._src.ingredients.state import State
+from jaxsqp._src.linalg import diagonal_matrix, indices, max_abs, outer, put
+from jaxsqp._src.problem import Point, Problem
+
+# Powell's rule: an update keeps at least this share of the old curvature along the step.
+POWELL_SHARE = 0.2
+# Where the start shows no curvature, the first step is at most this many times the size of x.
+FIRST_STEP = 2.0
+
+
+def initial_basis(point: Point, typical: Array, diagonal: Array) -> Array:
+    """J for a diagonal first model, on the scale of f and of each variable."""
+    size = jnp.maximum(jnp.abs(point.x), typical)
+    slope = max_abs(point.gradient * size)
+    floor = slope / FIRST_STEP + jnp.finfo(size.dtype).eps ** 0.5 * max_abs(diagonal * size**2)
+    floor = jnp.where(floor > 0, floor, 1) / jnp.maximum(size, 1) ** 2
+    return diagonal_matrix(jnp.maximum(diagonal, floor) ** -0.5)
+
+
+def bfgs_update(basis: Array, coordinates: Array, change: Array) -> Array:
+    """Update J for the step s = Jᵀ·coordinates, over which ∇L changed by `change`.
+
+    In J's coordinates H is the identity, and the update of the factor has rank one. So the
+    model stays positive definite whatever the rounding, and is never factorised.
+    """
+    secant = basis @ change
+    modelled, measured = coordinates @ coordinates, coordinates @ secant
+    least = POWELL_SHARE * modelled
+    trust = jnp.where(measured < least, (modelled - least) / (modelled - measured), 1)
+    secant = trust * secant + (1 - trust) * coordinates
+    measured = jnp.maximum(measured, least)
+    column = coordinates / (jnp.sqrt(modelled) * jnp.sqrt(measured)) - secant / measured
+    return basis + outer(jnp.where(jnp.isfinite(jnp.sum(column)), column, 0), coordinates @ basis)
+
+
+def _differenced_hessian(problem: Problem, local: LocalModel, weights: Array) -> Array:
+    """Forward differences of the gradient, for functions that may have no second derivative rule."""
+    x = local.point.x
+    probes = offset_within_bounds(problem, x, problem.eps**0.5 * local.size)
+
+    def sample(k: Array, gradients: Array) -> Array:
+        at = jnp.where(indices(x.size) == k, probes, x)
+        return put(gradients, k, problem.weighted_gradient(at, local.f_weight, weights))
+
+    gradients = repeat(x.size + 1, sample, jnp.zeros((x.size + 1, x.size), x.dtype))
+    return (gradients[:-1] - gradients[-1:]) / (probes - x)[:, None]
+
+
+def current_model(problem: Problem, state: State, local: LocalModel, exact: bool) -> Convexified:
+    """The stored model, rebuilt from second derivatives if it is stale."""
+
+    def rebuild(_: Convexified) -> Convexified:
+        weights = local.row_weights + state.multipliers
+        if exact:
+            hessian = problem.weighted_hessian(local.point.x, local.f_weight, weights)
+        else:
+            hessian = _differenced_hessian(problem, local, weights)
+        hessian = (hessian + hessian.T) / 2
+        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+        hessian = run_if(state.restoration.active, lambda h: h + _gauss_newton(problem, local), hessian)
+        working = local.rows.equality | (state.working & local.hard)
+        return convexify(hessian, local, working, state.curvature.damping)
+
+    no = jnp.bool_(False)
+    stored = Convexified(state.curvature.basis, jnp.zeros_like(local.size), no, no)
+    return run_if(state.curvature.stale, rebuild, stored)
+
+
+def _gauss_newton(problem: Problem, local: LocalModel) -> Array:
+    """The first-derivative part of the restoration objective's Hessian."""
+    counted = jnp.where(problem.is_h | (local.row_weights > 0), local.soft_weights, 0)
+    scaled = local.point.split(counted)[0][:, None] * local.point.jacobian
+    return scaled.T @ scaled

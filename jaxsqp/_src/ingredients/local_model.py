@@ -1,0 +1,80 @@
+"""The problem as one pass sees it: what is minimised, which rows bind, and at what scale."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import record
+from jaxsqp._src.ingredients import restoration
+from jaxsqp._src.ingredients.state import State
+from jaxsqp._src.ingredients.subproblem import Rows
+from jaxsqp._src.linalg import ratio
+from jaxsqp._src.problem import Point, Problem, far
+
+# Iterates stay this many ulps inside g, so that any order of evaluation finds g <= 0.
+MARGIN_ULPS = 4
+# No row is asked to hold more closely than this many margins.
+TOLERANCE_MARGINS = 4
+# A row whose value and slope are both below this is rounding noise around an identity such as
+# sin² + cos² − 1. It is far under a real row of order one scaled by 1e-8.
+NOISE_ROW = 1e-14
+# A linearisation that removes all but this share of the violation is good enough to step on.
+CONCESSION = 0.1
+
+
+@record
+class LocalModel:
+    point: Point  # its gradient is that of the current objective
+    objective: Array
+    f_weight: Array  # the objective's gradient is f_weight·∇f + Aᵀ·row_weights
+    row_weights: Array
+    soft_weights: Array  # restoration's weights on the rows that it minimises; else zeros
+    hard: Array  # the rows that constrain the subproblem
+    rows: Rows
+    values: Array  # the subproblem's constants, margins included
+    size: Array  # of each variable, as best known
+    reach: Array  # the same, but at least 1: safe where too small a size would freeze a variable
+    violations: Array
+    infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
+    noise_rows: Array
+
+
+def build(problem: Problem, state: State, tol: Array) -> LocalModel:
+    point, restoring = state.point, state.restoration.active
+    size = jnp.maximum(jnp.abs(point.x), state.gauge.typical)
+    reach = jnp.maximum(size, 1)
+    scale = point.abs_times(size)
+    violations = problem.violations(point.rows)
+
+    extent = point.abs_times(reach) + jnp.abs(point.rows)
+    noise_rows = (extent > 0) & (extent < NOISE_ROW)
+    margin = jnp.where(problem.is_bound, 0, MARGIN_ULPS * problem.eps * scale)
+    tolerance = jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_MARGINS * margin)
+    tolerance = jnp.where(noise_rows, NOISE_ROW, tolerance)
+
+    guarded = problem.is_bound | (problem.is_g & state.feasible)
+    hard = (guarded | ~restoring) & ~noise_rows
+    soft_weights = jnp.where(hard | noise_rows, 0, state.restoration.weights)
+    residuals = restoration.residuals(problem, point.rows, margin)
+    row_weights = soft_weights**2 * residuals
+    gradient = jnp.where(restoring, point.combine(row_weights), point.gradient)
+
+    worst = jnp.max(jnp.where(scale > 0, ratio(violations, scale), 0))
+    concession = jnp.where(guarded, 0, CONCESSION * jnp.minimum(worst, 1) * scale)
+    values = jnp.where(problem.is_h, point.rows, point.rows + margin)
+    return LocalModel(
+        point=replace(point, gradient=gradient),
+        objective=jnp.where(restoring, restoration.objective(soft_weights, residuals), point.fun),
+        f_weight=(~restoring).astype(size.dtype),
+        row_weights=row_weights,
+        soft_weights=soft_weights,
+        hard=hard,
+        rows=Rows(problem.is_h & hard, scale, margin, tolerance, concession),
+        values=jnp.where(hard, values, -far(values)),
+        size=size,
+        reach=reach,
+        violations=violations,
+        infeasibility=jnp.max(ratio(violations, tolerance)),
+        noise_rows=noise_rows,
+    )

@@ -1,0 +1,48 @@
+"""The merit function: the objective plus each row's violation at its own penalty weight."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import record
+from jaxsqp._src.ingredients import restoration
+from jaxsqp._src.ingredients.direction import Direction
+from jaxsqp._src.ingredients.local_model import LocalModel
+from jaxsqp._src.ingredients.state import State
+from jaxsqp._src.problem import Problem
+
+# Rounding in the objective, in ulps of its value and of its first-order terms.
+OBJECTIVE_ULPS = 4
+# A weight strictly above the multiplier makes any reduction of violation count as descent.
+PENALTY_FACTOR = 1.5
+
+
+@record
+class Merit:
+    penalty: Array
+    value: Array  # at the current point
+    slope: Array  # predicted change over the full step
+    allowance: Array  # changes below this are rounding
+
+
+def build(problem: Problem, state: State, local: LocalModel, direction: Direction) -> Merit:
+    point, strength = local.point, jnp.abs(direction.multipliers)
+    # Powell's weights: they follow the multipliers up at once, and down gradually.
+    penalty = jnp.maximum(PENALTY_FACTOR * strength, (state.penalty + PENALTY_FACTOR * strength) / 2)
+    penalty = jnp.where(state.restoration.active, 0, penalty)
+    # Rows that are kept feasible need none, unless they hold only to tolerance.
+    kept = problem.is_bound | (problem.is_g & state.feasible & ~direction.tight & (point.rows <= 0))
+    penalty = jnp.where(kept, 0, penalty)
+
+    predicted = problem.violations(point.rows + point.times(direction.step))
+    terms = jnp.abs(local.objective) + jnp.abs(point.gradient) @ jnp.abs(point.x)
+    return Merit(
+        penalty=penalty,
+        value=local.objective + penalty @ local.violations,
+        slope=point.gradient @ direction.step + penalty @ (predicted - local.violations),
+        allowance=OBJECTIVE_ULPS * problem.eps * terms + (2 * strength + penalty) @ local.rows.margin,
+    )
+
+
+def objective_at(problem: Problem, local: LocalModel, fun: Array, rows: Array) -> Array:
+    residuals = restoration.residuals(problem, rows, local.rows.margin)
+    return jnp.where(local.f_weight > 0, fun, restoration.objective(local.soft_weights, residuals))

@@ -1,0 +1,99 @@
+"""The first iterate and the state around it."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import choose, loop, record
+from jaxsqp._src.ingredients import gauge, hessian, recovery, restoration
+from jaxsqp._src.ingredients.state import Curvature, Report, State
+from jaxsqp._src.linalg import all_finite, irregular_vector, largest, pick
+from jaxsqp._src.options import Settings
+from jaxsqp._src.problem import Point, Problem
+from jaxsqp._src.status import RUNNING, Status
+
+# How far to move a start at which something is not finite, relative to its size. The first is
+# clear of the singularity; the others are for when that leaves a narrow feasible region.
+# Negative entries try the opposite side.
+NUDGES = (0.0, 1e-2, -1e-2, 1e-4, -1e-4, 1e-6, -1e-6)
+
+
+@record
+class WarmStart:
+    """What an earlier solve passes on. A basis of zeros means that there is nothing."""
+
+    multipliers: Array
+    basis: Array
+
+
+def _valid_bounds(problem: Problem) -> Array:
+    return (problem.lower <= problem.upper) & (problem.lower < jnp.inf) & (problem.upper > -jnp.inf)
+
+
+def _first_point(problem: Problem, x0: Array) -> Point:
+    """x0, moved into the bounds and, if need be, off a point where something is not finite."""
+    x0 = problem.clip(x0)
+    size = jnp.minimum(jnp.maximum(jnp.abs(x0), 1), problem.upper - problem.lower)
+    inward = (x0 == problem.lower).astype(x0.dtype) - (x0 == problem.upper).astype(x0.dtype)
+    nudges = jnp.asarray(NUDGES, x0.dtype)
+
+    def attempt(carry: tuple[Array, Point, Array, Array]) -> tuple[Array, Point, Array, Array]:
+        count, kept, had_values, was_feasible = carry
+        # Off the bounds, a value that is not finite is the user's to mend. A derivative that is
+        # not finite, as of a norm at zero, is bad luck.
+        nudge = pick(nudges, count)
+        shift = jnp.where(inward != 0, inward * jnp.abs(nudge), jnp.where(had_values, nudge * irregular_vector(x0), 0))
+        x = problem.clip(x0 + shift * size)
+        point = problem.linearise(x, *problem.values(x))
+        first, feasible = count == 0, problem.satisfies_g(point.rows)
+        had_values = jnp.where(first, all_finite(point.fun, point.rows), had_values)
+        was_feasible = jnp.where(first, feasible, was_feasible)
+        good = point.finite() & (feasible | ~was_feasible)
+        kept = choose(first | good | (point.finite() & ~kept.finite()), point, kept)
+        return jnp.where(good, len(NUDGES), count + 1), kept, had_values, was_feasible
+
+    unknown = jnp.full((problem.row_count + 1,), jnp.nan, x0.dtype)
+    jacobian = jnp.zeros((problem.functions.row_count, x0.size), x0.dtype)
+    blank = Point(x0, unknown[0], unknown[1:], jnp.zeros_like(x0), jacobian)
+    count = jnp.where(jnp.all(_valid_bounds(problem)) & all_finite(x0), jnp.int32(0), len(NUDGES))
+    return loop(lambda c: c[0] < len(NUDGES), attempt, (count, blank, jnp.bool_(False), jnp.bool_(False)))[1]
+
+
+def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmStart | None) -> State:
+    point = _first_point(problem, x0)
+    follows_paper = settings.method == "luo2011"
+    zero, zeros = jnp.zeros_like(point.fun), jnp.zeros_like(point.rows)
+
+    multipliers, is_warm = zeros, jnp.bool_(False)
+    if warm is not None:
+        is_warm = all_finite(warm.basis, warm.multipliers) & jnp.any(warm.basis != 0)
+        multipliers = jnp.where(is_warm, warm.multipliers, 0)
+    scales, diagonal = gauge.measure(problem, point, multipliers)
+    basis = jnp.eye(x0.size, dtype=x0.dtype) if follows_paper else hessian.initial_basis(point, scales.typical, diagonal)
+    if warm is not None:
+        basis = jnp.where(is_warm, warm.basis, basis)
+
+    feasible = problem.satisfies_g(point.rows)
+    restoring = ~feasible & follows_paper
+    phase = restoration.inactive(point)
+    if follows_paper:
+        phase = choose(restoring, restoration.begin(problem, point, zero), phase)
+    violation, worst_row = largest(problem.violations(point.rows))
+    valid = _valid_bounds(problem)
+    worst_row = jnp.where(jnp.all(valid), worst_row, problem.functions.row_count + largest(~valid)[1])
+    unknown = zero + jnp.nan
+    status = jnp.where(point.finite(), jnp.int32(RUNNING), int(Status.NON_FINITE))
+    return State(
+        point=point,
+        multipliers=multipliers,
+        working=multipliers != 0,
+        penalty=zeros,
+        feasible=feasible,
+        step_size=zero,
+        curvature=Curvature(basis, zero, jnp.int32(0), restoring | (settings.hessian == "exact")),
+        gauge=scales,
+        restoration=phase,
+        progress=recovery.fresh_progress(zero),
+        best=Report(point.x, point.fun, violation, unknown, zeros, worst_row, zero + jnp.inf),
+        iterations=jnp.int32(0),
+        status=jnp.where(jnp.all(valid), status, int(Status.INVALID_BOUNDS)),
+    )

@@ -1,0 +1,76 @@
+"""What the loop carries from one pass to the next."""
+
+from jax import Array
+
+from jaxsqp._src.control import record
+from jaxsqp._src.problem import Point
+
+
+@record
+class Curvature:
+    """The Hessian model H, stored as J with JᵀJ = H⁻¹."""
+
+    basis: Array
+    damping: Array  # added to the next rebuilt Hessian, in its own metric
+    age: Array  # quasi-Newton updates since J was built
+    stale: Array  # J must be rebuilt before it is used
+
+
+@record
+class Gauge:
+    """Measured scales, which make tests independent of the units of f and x."""
+
+    typical: Array  # each variable's size when it is near zero
+    response: Array  # how much each entry of ∇L changes when x moves by its own size
+    peak: Array  # the largest such change of f seen anywhere
+    divergence: Array  # the ‖x‖ and −f beyond which the problem counts as unbounded
+
+
+@record
+class Restoration:
+    """While active, the solver minimises ½‖weights · violations‖² in place of f."""
+
+    active: Array
+    weights: Array
+    plain: Array  # the weights are the user's own units
+    goal: Array  # the objective at which to leave
+    violation_goal: Array  # and the largest violation
+
+
+@record
+class Progress:
+    radius: Array  # the longest first trial, relative to x
+    trouble: Array  # grows with each pass that achieves nothing
+    least_error: Array  # since the merit last fell
+    escape: Array  # which direction of negative curvature to try; 0 for none
+    retries: Array  # passes since x last moved
+
+
+@record
+class Report:
+    """A point as it is shown to the user."""
+
+    x: Array
+    fun: Array
+    violation: Array
+    optimality: Array
+    multipliers: Array
+    worst_row: Array
+    shortfall: Array  # 0 if feasible to tolerance, else the violation
+
+
+@record
+class State:
+    point: Point
+    multipliers: Array
+    working: Array  # the rows that the next subproblem starts from
+    penalty: Array  # the merit function's weight on each row
+    feasible: Array  # some iterate had g <= 0, so all later ones must
+    step_size: Array
+    curvature: Curvature
+    gauge: Gauge
+    restoration: Restoration
+    progress: Progress
+    best: Report
+    iterations: Array
+    status: Array

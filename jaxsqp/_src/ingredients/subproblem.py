@@ -1,0 +1,131 @@
+"""The quadratic subproblem, solved by pivoting the working set (dual active set).
+
+Each pass solves the equality-constrained subproblem of the current members. A member whose
+multiplier turns negative is dropped; otherwise the most violated row enters. The dual objective
+never falls, so any working set is a valid start.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import loop, record, run_if
+from jaxsqp._src.ingredients import working_set
+from jaxsqp._src.ingredients.working_set import WorkingSet
+from jaxsqp._src.linalg import indices, largest, max_abs, pick, put, ratio
+from jaxsqp._src.problem import Point
+
+# Rounding in A·d, in ulps of the row's scale times the step.
+STEP_ULPS = 8
+# A cold solve takes about two pivots per member. Many more means that rounding has made it cycle.
+PIVOTS_PER_VARIABLE = 10
+SPARE_PIVOTS = 50
+
+
+@record
+class Rows:
+    """What the subproblem must know of each row, beyond its value and gradient."""
+
+    equality: Array
+    scale: Array  # |A|·size: how far the row moves when x moves by its own size
+    margin: Array  # the part of the row's value that is only a safety margin
+    tolerance: Array  # a conflict between rows up to this size counts as none
+    concession: Array  # a conflict up to this size is left for a later iteration
+
+
+@record
+class Pivoting:
+    working: WorkingSet
+    multipliers: Array  # by slot; those of inequalities are never negative
+    coordinates: Array  # p
+    step: Array  # d = Jᵀp
+    excused: Array  # rows that cannot enter: members, and dependent rows that hold well enough
+    tight: Array  # rows that oppose each other and leave no interior
+    consistent: Array
+    finished: Array
+    pivots: Array
+
+
+@jax.jit
+def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Array, pull: Array) -> Pivoting:
+    """Minimise pull·∇f·d + ½dᵀHd subject to values + Ad ≤ 0 (= 0 for equalities)."""
+    zeros, no = jnp.zeros_like(point.x), jnp.bool_(False)
+    nothing = jnp.zeros(values.size, bool)
+    start = Pivoting(working, zeros, zeros, zeros, nothing, nothing, no, no, jnp.int32(0))
+    limit = PIVOTS_PER_VARIABLE * point.x.size + values.size + SPARE_PIVOTS
+
+    def visit(state: Pivoting) -> Pivoting:
+        working = state.working
+        coordinates, target = working.solve(pull * working.gradient, working.gather(values))
+        step = coordinates @ working.basis
+        residual = values + point.times(step)
+        noise = rows.margin / 4 + STEP_ULPS * jnp.finfo(step.dtype).eps * rows.scale * max_abs(step / size)
+        excess = jnp.where(rows.equality, jnp.abs(residual), residual) - noise
+        candidate = (excess > 0) & ~state.excused & ~working.contains(values.size)
+        score, row = largest(jnp.where(candidate, ratio(excess, rows.scale), -1))
+        wrong_sign = jnp.any((target < 0) & ~working.gather(rows.equality))
+        optimal = ~wrong_sign & (score < 0)
+        sign = jnp.sign(pick(residual, row))
+        state = replace(state, coordinates=coordinates, step=step, pivots=state.pivots + 1)
+        state = run_if(~optimal, lambda s: _pivot(s, point, rows, values, target, wrong_sign, row, sign), state)
+        return replace(
+            state,
+            multipliers=jnp.where(optimal, target, state.multipliers),
+            consistent=optimal & jnp.isfinite(jnp.sum(step)),
+            finished=state.finished | optimal,
+        )
+
+    return loop(lambda state: ~state.finished & (state.pivots < limit), visit, start)
+
+
+def _pivot(
+    state: Pivoting, point: Point, rows: Rows, values: Array, target: Array, wrong_sign: Array, row: Array, sign: Array
+) -> Pivoting:
+    """Move the multipliers towards `target`, dropping a member on the way or adding `row` after."""
+    working = state.working
+    normal = point.normal(row)
+    whitened = working.basis @ normal
+    dependent = ~wrong_sign & ~working_set.is_independent(working, whitened)
+
+    # A dependent row is this combination of the members, and can only enter in exchange for one.
+    shares = sign * (whitened @ working.dual)
+    significant = jnp.abs(shares) * working.gather(rows.scale) > (
+        working_set.dependence_threshold(shares) * pick(rows.scale, row)
+    )
+    start = jnp.where(wrong_sign, state.multipliers, target)
+    fall = jnp.where(wrong_sign, start - target, shares)
+    blocks = jnp.where(wrong_sign, target < 0, significant & (shares > 0)) & ~working.gather(rows.equality)
+    negative_length, slot = largest(jnp.where(blocks, -start / fall, -jnp.inf))
+    blocked = jnp.any(blocks)
+
+    # Taken from the data rather than from the step, whose rounding could make repeated rows cycle.
+    terms = jnp.where(significant, shares * working.gather(values), 0)
+    conflict = sign * pick(values, row) - jnp.sum(terms)
+    rounding = working_set.dependence_threshold(terms) * jnp.sum(jnp.abs(terms))
+    holds = conflict <= rounding + pick(rows.margin, row) / 4
+    margins = pick(rows.margin, row) + jnp.abs(shares) @ working.gather(rows.margin)
+    touches = conflict <= rounding + margins + pick(rows.tolerance, row)
+    opposed = dependent & ~holds & ~blocked
+    conceded = opposed & (touches | (conflict <= pick(rows.concession, row)))
+    is_row = indices(values.size) == row
+    partners = working.scatter(significant.astype(shares.dtype), values.size) > 0
+
+    exchanges = dependent & ~holds & blocked
+    drops, adds = wrong_sign | exchanges, exchanges | (~wrong_sign & ~dependent)
+    length = jnp.where(drops, -negative_length, 0)
+    multipliers = start - length * fall
+    multipliers = jnp.where(working.gather(rows.equality), multipliers, jnp.maximum(multipliers, 0))
+    multipliers = jnp.where(drops, put(multipliers, slot, pick(multipliers, working.count - 1)), multipliers)
+    working = run_if(drops, lambda w: working_set.drop(w, slot), working)
+    multipliers = jnp.where(adds, put(multipliers, working.count, sign * length), multipliers)
+    working = run_if(adds, lambda w: working_set.add(w, row, w.basis @ normal), working)
+    return replace(
+        state,
+        working=working,
+        multipliers=jnp.where(working.occupied, multipliers, 0),
+        excused=(state.excused & ~drops) | (is_row & ((dependent & holds) | conceded)),
+        tight=state.tight | (opposed & touches & (is_row | partners)),
+        finished=opposed & ~conceded,
+    )

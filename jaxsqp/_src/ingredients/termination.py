@@ -1,0 +1,108 @@
+"""When a point is a solution, and when to stop without one."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsqp._src.control import record
+from jaxsqp._src.ingredients.direction import Direction
+from jaxsqp._src.ingredients.gauge import SPAN_EXPONENT
+from jaxsqp._src.ingredients.local_model import LocalModel
+from jaxsqp._src.ingredients.merit import Merit
+from jaxsqp._src.ingredients.state import Gauge, State
+from jaxsqp._src.linalg import max_abs, ratio
+from jaxsqp._src.problem import Problem
+
+# By float width: about sqrt(eps) in float64, and as far as float32 reliably gets.
+DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
+# Comparing values of f cannot locate x better than about sqrt(eps). These are a few times that.
+NOISE_FLOOR_TOL = {4: 2e-3, 8: 5e-7}
+# The residual in the user's units, and the step, are safeguards behind the scale-free test.
+# They are looser than it by these factors.
+ABSOLUTE_SLACK = 10
+STEP_SLACK = 100
+# No term counts for more than this many times the largest slope of f. Otherwise the exploding
+# multipliers near a point without any would make every residual look small.
+TERM_CAP = 100
+# A predicted decrease within this many allowances cannot be told from rounding.
+UNRESOLVABLE = 1e3
+
+
+@record
+class Limits:
+    tol: Array
+    floor_tol: Array  # replaces tol when rounding stops all progress
+    max_iter: Array
+
+
+@record
+class Assessment:
+    optimality: Array
+    multipliers: Array
+    stationary: Array  # a KKT point of the current objective, to tolerance
+    at_noise_floor: Array  # as near to one as rounding may allow
+
+
+def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dtype) -> Limits:
+    """A tolerance that the user chose is never relaxed."""
+    width = 8 if eps <= np.finfo(np.float64).eps else 4
+    strict, floor = (DEFAULT_TOL[width], NOISE_FLOOR_TOL[width]) if tol is None else (tol, tol)
+    return Limits(jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32))
+
+
+def _optimality(problem: Problem, gauge: Gauge, local: LocalModel, multipliers: Array) -> tuple[Array, Array]:
+    """The KKT error, scale-free and in the user's units.
+
+    The scale-free one is a backward error. Each entry of ∇L is compared with the terms that sum
+    to it and with how much it was seen to respond to a relative change of x.
+    """
+    point, strength = local.point, jnp.abs(multipliers)
+    residual = jnp.abs(point.gradient + point.combine(multipliers))
+    slack = jnp.where(local.rows.equality, 0, jnp.abs(point.rows))
+    unearned = point.abs_combine(strength * jnp.minimum(ratio(slack, local.rows.scale), 1))
+    terms = jnp.abs(point.gradient) + point.abs_combine(strength) + gauge.response
+    terms = jnp.minimum(terms, TERM_CAP * gauge.peak / local.size)
+    # For entries whose terms all vanish at the solution.
+    floor = problem.eps**SPAN_EXPONENT * jnp.maximum(jnp.max(terms * local.size), jnp.minimum(gauge.peak, 1))
+    relative = jnp.max(ratio(residual + unearned, terms + floor / local.reach))
+    gap = jnp.max(strength * jnp.maximum(slack - 2 * local.rows.margin, 0))
+    return relative, jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
+
+
+def assess(problem: Problem, state: State, local: LocalModel, direction: Direction, merit: Merit, limits: Limits) -> Assessment:
+    tol, floor_tol = limits.tol, limits.floor_tol
+    # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.
+    level = jnp.all(local.point.gradient == 0)
+    multipliers = jnp.where(level, 0, direction.multipliers)
+    relative, absolute = _optimality(problem, state.gauge, local, multipliers)
+    step = jnp.where(level, 0, max_abs(direction.step / local.size))
+
+    loose_rows = problem.is_h | direction.tight | local.noise_rows | state.feasible
+    feasible = (local.infeasibility <= 1) & jnp.all(loose_rows | (local.violations == 0))
+    # The step need not vanish where f only levels off, as exp(−x) does.
+    settled = (step <= STEP_SLACK * tol) | (relative <= tol**1.5)
+    solved = feasible & (relative <= tol) & (absolute <= ABSOLUTE_SLACK * tol) & settled
+    unresolvable = -merit.slope <= UNRESOLVABLE * merit.allowance
+    nearly_solved = (
+        (local.infeasibility <= floor_tol / tol)
+        & (relative <= floor_tol)
+        & ((absolute <= floor_tol) | (step <= floor_tol) | unresolvable)
+    )
+
+    # Restoration's model is always second order, so its predicted decrease can be trusted.
+    restoring, gain = state.restoration.active, ratio(jnp.abs(merit.slope), local.objective)
+    exhausted = (gain <= tol) & (state.curvature.damping == 0)
+    valid = direction.consistent & ~direction.escaping
+    return Assessment(
+        optimality=jnp.where(restoring | ~direction.consistent, 1, relative),
+        multipliers=jnp.where(restoring, 0, multipliers),
+        stationary=valid & jnp.where(restoring, exhausted, solved),
+        at_noise_floor=valid & jnp.where(restoring, (gain <= jnp.sqrt(tol)) | unresolvable, nearly_solved),
+    )
+
+
+def diverges(state: State, local: LocalModel, tol: Array) -> Array:
+    """Whether x or −f has run away among points that are feasible relative to their size."""
+    runaway = jnp.any(jnp.stack([max_abs(state.point.x), -state.point.fun]) > state.gauge.divergence)
+    return runaway & jnp.all(local.violations <= tol * local.rows.scale)

@@ -1,0 +1,157 @@
+"""The working set and the factors that solve its equality-constrained subproblem.
+
+`basis` is a matrix J with JᵀJ = H⁻¹, so in coordinates p, where the step is d = Jᵀp, the model
+Hessian is the identity. J is rotated so that its first `count` rows span the members' gradients
+N and the rest span their null space: JN = [R; 0]. `dual` holds R⁻ᵀ. Adding or dropping a member
+is then one Householder reflection, and solving is two products with `dual`.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from jaxsqp._src.control import loop, record, run_if
+from jaxsqp._src.linalg import BLOCKED_ORDER, indices, outer, pick, put, take
+from jaxsqp._src.problem import Point
+
+# A gradient is dependent when its part outside the members' span is below eps to this power:
+# far above rounding, yet below the sqrt(eps) that an ill-conditioned Hessian can produce.
+DEPENDENCE_EXPONENT = 2 / 3
+# One blocked QR costs about as much as adding n / 16 members singly.
+BLOCKED_SHARE = 16
+
+
+@record
+class WorkingSet:
+    basis: Array  # J, n × n
+    dual: Array  # R⁻ᵀ, zero outside its leading count × count block
+    gradient: Array  # J∇f
+    members: Array  # the row in each of the n slots; meaningful below `count`
+    count: Array
+
+    @property
+    def occupied(self) -> Array:
+        return indices(len(self.basis)) < self.count
+
+    def gather(self, per_row: Array) -> Array:
+        """The members' entries, by slot."""
+        return jnp.where(self.occupied, take(per_row, self.members), jnp.zeros((), per_row.dtype))
+
+    def scatter(self, per_slot: Array, row_count: int) -> Array:
+        """Slot values placed at their rows, with zeros elsewhere."""
+        match = self.members[:, None] == indices(row_count)[None, :]
+        return jnp.where(self.occupied, per_slot, 0) @ match.astype(per_slot.dtype)
+
+    def contains(self, row_count: int) -> Array:
+        return self.scatter(jnp.ones_like(self.gradient), row_count) > 0
+
+    def solve(self, gradient: Array, values: Array) -> tuple[Array, Array]:
+        """Minimise gradient·p + ½‖p‖² with values + Nᵀd = 0; return p and the slots' multipliers."""
+        normal = -(self.dual @ values)
+        return jnp.where(self.occupied, normal, -gradient), -((normal + gradient) @ self.dual)
+
+
+def empty(basis: Array, gradient: Array) -> WorkingSet:
+    members = jnp.zeros(len(basis), jnp.int32)
+    return WorkingSet(basis, jnp.zeros_like(basis), basis @ gradient, members, jnp.int32(0))
+
+
+def dependence_threshold(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** DEPENDENCE_EXPONENT
+
+
+def is_independent(working: WorkingSet, whitened: Array) -> Array:
+    """Whether a gradient a, given as Ja, lies outside the span of the members."""
+    outside = jnp.where(working.occupied, 0, whitened)
+    return outside @ outside > dependence_threshold(whitened) ** 2 * (whitened @ whitened)
+
+
+def _reflector(vector: Array, slot: Array) -> tuple[Array, Array]:
+    """u such that I − uuᵀ maps `vector` onto the slot's axis, and the coordinate it lands on."""
+    length, entry = jnp.sqrt(vector @ vector), pick(vector, slot)
+    landing = jnp.where(entry > 0, -length, length)
+    mirror = jnp.where(indices(vector.size) == slot, entry - landing, vector)
+    return mirror / jnp.sqrt(length * (length + jnp.abs(entry))), landing
+
+
+def _reflect(working: WorkingSet, mirror: Array) -> WorkingSet:
+    return replace(
+        working,
+        basis=working.basis - outer(mirror, mirror @ working.basis),
+        gradient=working.gradient - mirror * (mirror @ working.gradient),
+    )
+
+
+@jax.jit
+def add(working: WorkingSet, row: Array, whitened: Array) -> WorkingSet:
+    """Add an independent row whose gradient a is given as Ja."""
+    slot = working.count
+    mirror, landing = _reflector(jnp.where(working.occupied, 0, whitened), slot)
+    dual_row = jnp.where(indices(whitened.size) == slot, 1, -(whitened @ working.dual)) / landing
+    return replace(
+        _reflect(working, mirror),
+        dual=put(working.dual, slot, dual_row),
+        members=put(working.members, slot, row),
+        count=slot + 1,
+    )
+
+
+def drop(working: WorkingSet, slot: Array) -> WorkingSet:
+    """Drop a member. The last member moves into its slot."""
+    last = working.count - 1
+    position = indices(len(working.basis))
+    mirror, _ = _reflector(pick(working.dual, slot, axis=1), last)
+    dual = working.dual - outer(mirror, mirror @ working.dual)
+    dual = jnp.where(position[None, :] == slot, pick(dual, last, axis=1)[:, None], dual)
+    return replace(
+        _reflect(working, mirror),
+        dual=jnp.where((position[:, None] < last) & (position[None, :] < last), dual, 0),
+        members=put(working.members, slot, pick(working.members, last)),
+        count=last,
+    )
+
+
+@jax.jit
+def factorise(basis: Array, gradient: Array, point: Point, wanted: Array, first: Array) -> WorkingSet:
+    """The working set of the `wanted` rows, less any that depend on earlier ones.
+
+    Rows marked `first` are tried before the others.
+    """
+    n, row_count = len(basis), wanted.size
+    done = 2 * row_count
+    rank = jnp.where(wanted, jnp.where(first, 0, row_count) + indices(row_count), done)
+    working = empty(basis, gradient)
+    start = working, jnp.min(rank)
+    if n >= BLOCKED_ORDER:
+        many = jnp.count_nonzero(wanted) > n // BLOCKED_SHARE
+        start = run_if(many, lambda _: _add_block(working, point, rank), start)
+
+    def add_next(carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
+        working, current = carry
+        row = jnp.where(current < row_count, current, current - row_count)
+        whitened = working.basis @ point.normal(row)
+        working = run_if(is_independent(working, whitened), lambda w: add(w, row, whitened), working)
+        return working, jnp.min(jnp.where(rank > current, rank, done))
+
+    return loop(lambda carry: carry[1] < done, add_next, start)[0]
+
+
+def _add_block(vacant: WorkingSet, point: Point, rank: Array) -> tuple[WorkingSet, Array]:
+    """Add rows in order of rank by one QR, up to the first dependent one; return the next rank."""
+    n, row_count = len(vacant.basis), rank.size
+    done = 2 * row_count
+    ranks = jnp.sort(jnp.pad(rank, (0, n + 1), constant_values=done))[: n + 1]
+    members = ranks[:n] % row_count
+    whitened = vacant.basis @ jax.vmap(point.normal, out_axes=1)(members)
+    rotation, triangle = jnp.linalg.qr(whitened)
+    lengths = jnp.linalg.norm(whitened, axis=0)
+    usable = (ranks[:n] < done) & (jnp.abs(jnp.diagonal(triangle)) > dependence_threshold(lengths) * lengths)
+    count = jnp.min(jnp.where(usable, n, indices(n)))
+    block = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
+    identity = jnp.eye(n, dtype=triangle.dtype)
+    dual = solve_triangular(jnp.where(block, triangle, identity), identity, trans="T")
+    basis, gradient = rotation.T @ vacant.basis, vacant.gradient @ rotation
+    return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, count), pick(ranks, count)

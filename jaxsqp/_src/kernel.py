@@ -1,0 +1,58 @@
+"""Compiling a small program into one CPU kernel.
+
+XLA's CPU runtime dispatches each operation separately, which on vectors of ten numbers costs
+several times the arithmetic. XLA compiles a call marked `xla_cpu_small_call` to a single function
+instead, loops and branches included. It does so by itself for tiny loops; here the mark is put on
+a whole solve. It changes no result, but XLA refuses to compile a marked call that needs its
+runtime, so the mark goes only on programs known to be safe.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr
+
+from jaxsqp._src.jaxprs import equations
+
+T = TypeVar("T")
+
+# The mark is a hint to XLA, not a stable interface: other releases take the ordinary path.
+TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
+# From this many entries on, XLA hands operations to libraries that a kernel cannot call.
+ARRAY_LIMIT = 4096
+
+INLINABLE = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumprod cumsum
+    custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
+    erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
+    logistic lt max min mul ne neg not or pad pow pvary reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt
+    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()
+)
+
+
+def fits(program: Jaxpr) -> bool:
+    """Whether a program can be one kernel."""
+    if jax.default_backend() != "cpu" or jax.__version_info__[:2] not in TESTED_RELEASES:
+        return False
+    return all(
+        equation.primitive.name in INLINABLE
+        and all(math.prod(getattr(var.aval, "shape", ())) < ARRAY_LIMIT for var in (*equation.invars, *equation.outvars))
+        for equation in equations(program)
+    )
+
+
+def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(jax.jit(function)(*args))
+        # Marking one result marks the call that produced it, and nothing inside.
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(structure, leaves)
+
+    return call

@@ -1,0 +1,73 @@
+"""The KKT matrix at a solution, factorised so that rank deficiency does no harm.
+
+Dependent active rows are left out, which does not change dx. The reduced Hessian may be
+indefinite or singular: its dependent equations are left out too, which gives the shortest dx.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import record
+from jaxsqp._src.ingredients import working_set
+from jaxsqp._src.linalg import diagonal_matrix, indices, max_abs, outer
+from jaxsqp._src.problem import Point, Problem
+
+# A row of the reduced Hessian within this many ulps of the terms that form it is a flat direction.
+FLAT_ULPS = 64
+
+
+@record
+class KktSystem:
+    """With Y the members' dual directions (NᵀY = I), the inverse in two stages."""
+
+    active: Array  # the independent active rows
+    hessian: Array
+    duals: Array  # Yᵀ, one line per row of the problem
+    reduced_inverse: Array  # Z(ZᵀHZ)⁺Zᵀ
+
+    def solve(self, right: tuple[Array, Array]) -> tuple[Array, Array]:
+        """(dx, dλ) with H·dx + N·dλ = force and Nᵀdx = offset."""
+        force, offset = right
+        normal = jnp.where(self.active, offset, 0) @ self.duals
+        step = normal + self.reduced_inverse @ (force - self.hessian @ normal)
+        return step, self.duals @ (force - self.hessian @ step)
+
+
+def _equilibration(hessian: Array, point: Point, multipliers: Array) -> Array:
+    """A scale for each variable under which the decisions on rank do not depend on its units."""
+    reach = jnp.maximum(jnp.abs(point.x), 1)
+    slope = max_abs(jnp.maximum(jnp.abs(point.gradient), point.abs_combine(jnp.abs(multipliers))) * jnp.abs(point.x))
+    floor = slope + jnp.finfo(reach.dtype).eps ** 0.5 * max_abs(hessian * outer(reach, reach))
+    return (jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / reach**2) ** -0.5
+
+
+def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> KktSystem:
+    point = problem.linearise(x, *problem.values(x))
+    hessian = problem.weighted_hessian(x, jnp.ones((), x.dtype), multipliers)
+    wanted = active | problem.is_h
+    if problem.bounded:
+        # A pinned variable follows its bounds even if no force presses it against them.
+        pinned = problem.lower == problem.upper
+        wanted = wanted | jnp.concatenate([jnp.zeros(problem.functions.row_count, bool), pinned, pinned])
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    scaling = diagonal_matrix(_equilibration(hessian, point, multipliers))
+    frame = working_set.factorise(scaling, point.gradient, point, wanted, multipliers != 0)
+    null = jnp.where(frame.occupied[:, None], 0, frame.basis)
+    reduced = null @ hessian @ null.T
+    noise = FLAT_ULPS * problem.eps * (jnp.abs(null) @ (jnp.abs(hessian) @ jnp.sum(jnp.abs(null), axis=0)))
+    curved = jnp.max(jnp.abs(reduced), axis=1) > noise
+
+    equations = Point(x, point.fun, x, x, reduced)
+    solver = working_set.factorise(jnp.eye(x.size, dtype=x.dtype), x, equations, curved, curved)
+    return KktSystem(
+        active=frame.contains(wanted.size),
+        hessian=hessian,
+        duals=_duals(frame, wanted.size),
+        reduced_inverse=null.T @ (_duals(solver, x.size).T @ null),
+    )
+
+
+def _duals(working: working_set.WorkingSet, row_count: int) -> Array:
+    """For each member, the shortest step that changes it by 1 and the others not at all."""
+    slots = (indices(row_count)[:, None] == working.members[None, :]) & working.occupied[None, :]
+    return slots.astype(working.dual.dtype) @ (working.dual.T @ working.basis)

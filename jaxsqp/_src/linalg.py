@@ -1,0 +1,90 @@
+"""Dense building blocks, in forms that XLA can inline when the matrices are small."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxsqp._src.control import repeat
+
+# From this order on, blocked LAPACK routines beat loops of rank-one updates.
+BLOCKED_ORDER = 64
+# A Cholesky pivot within this many ulps of a unit diagonal is rounding, not curvature.
+PIVOT_ULPS = 16
+# Multiples of the golden ratio spread evenly and share no symmetry with a user's problem.
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def indices(size: int) -> Array:
+    return lax.iota(np.int32, size)
+
+
+def pick(array: Array, index: Array, axis: int = 0) -> Array:
+    """One entry or row. The index is clamped into range."""
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Array, value: Array) -> Array:
+    """Replace one entry or row, without the scatter that `.at[].set` would emit."""
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def take(vector: Array, positions: Array) -> Array:
+    """`vector[positions]` for positions known to be in range."""
+    return vector.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def outer(column: Array, row: Array) -> Array:
+    return column[:, None] * row[None, :]
+
+
+def diagonal_matrix(entries: Array) -> Array:
+    position = indices(entries.size)
+    return jnp.where(position[:, None] == position[None, :], entries[None, :], 0)
+
+
+def max_abs(array: Array) -> Array:
+    return jnp.max(jnp.abs(array), initial=0)
+
+
+def largest(vector: Array) -> tuple[Array, Array]:
+    """The maximum and its first index; two plain reductions cost half of `argmax`."""
+    value = jnp.max(vector)
+    return value, jnp.min(jnp.where(vector == value, indices(vector.size), vector.size - 1))
+
+
+def all_finite(*arrays: Array) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(array)) for array in arrays]))
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient of non-negative numbers in which 0/0 is 0."""
+    return numerator / jnp.maximum(denominator, jnp.finfo(denominator.dtype).tiny)
+
+
+def irregular_vector(like: Array) -> Array:
+    """A fixed vector of mixed signs with magnitudes between 1/2 and 1."""
+    fraction = (np.arange(1, like.size + 1) * GOLDEN_RATIO) % 1
+    return jnp.asarray(np.where(fraction < 0.5, fraction - 1, fraction), like.dtype)
+
+
+def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """L⁻¹ for `matrix` = LLᵀ, and whether the matrix, of about unit scale, is positive definite."""
+    order = len(matrix)
+    identity = jnp.eye(order, dtype=matrix.dtype)
+    least_pivot = PIVOT_ULPS * float(jnp.finfo(matrix.dtype).eps)
+    if order >= BLOCKED_ORDER:
+        lower = jnp.linalg.cholesky(matrix)
+        definite = jnp.all(jnp.diagonal(lower) ** 2 > least_pivot)
+        return solve_triangular(lower, identity, lower=True), definite
+
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, inverse, definite = carry
+        pivot = pick(pick(rest, k), k)
+        scale = lax.rsqrt(pivot)
+        column = jnp.where(indices(order) > k, pick(rest, k) * scale, 0)
+        row = pick(inverse, k) * scale
+        inverse = put(inverse - outer(column, row), k, row)
+        return rest - outer(column, column), inverse, definite & (pivot > least_pivot)
+
+    return repeat(order, eliminate, (matrix, identity, jnp.bool_(True)))[1:]

@@ -1,0 +1,53 @@
+"""Recording and printing iterates."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import record
+from jaxsqp._src.ingredients.state import Report, State
+from jaxsqp._src.linalg import put
+
+HEADER = f"{'iter':>5} {'f':>16} {'violation':>10} {'optimality':>10} {'step':>9} {'active':>6}"
+
+
+@record
+class History:
+    """One row per iterate. Row 0 is the start, and rows past `iterations` are NaN."""
+
+    x: Array
+    fun: Array
+    violation: Array
+    optimality: Array
+    step_size: Array
+
+
+def _entry(state: State, report: Report) -> History:
+    return History(report.x, report.fun, report.violation, report.optimality, state.step_size)
+
+
+def begin(state: State, rows: int) -> History | None:
+    if not rows:
+        return None
+    blank = jax.tree.map(lambda a: jnp.full((rows, *a.shape), jnp.nan, a.dtype), _entry(state, state.best))
+    return write(blank, state, state.best)
+
+
+def write(history: History | None, state: State, report: Report) -> History | None:
+    if history is None:
+        return None
+    return jax.tree.map(lambda rows, value: put(rows, state.iterations, value), history, _entry(state, report))
+
+
+def _print_row(first_visit: Array, restoring: Array, iteration: Array, *columns: Array) -> None:
+    if not first_visit:
+        return
+    fun, violation, optimality, step, active = (column.item() for column in columns)
+    row = f"{int(iteration):5d} {fun:16.8e} {violation:10.2e} {optimality:10.2e} {step:9.2e} {active:6d}"
+    print(f"{HEADER}\n" * (int(iteration) == 0) + row + " restoring" * bool(restoring), flush=True)
+
+
+def show(state: State, report: Report, members: Array) -> None:
+    """Print a line of the iteration table, from the host."""
+    columns = report.fun, report.violation, report.optimality, state.step_size, jnp.count_nonzero(members)
+    jax.debug.callback(_print_row, state.progress.retries == 0, state.restoration.active, state.iterations, *columns)

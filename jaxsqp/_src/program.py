@@ -1,0 +1,97 @@
+"""The compiled solve: flatten, run the loop, attach the derivative, unflatten."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._src import driver, sensitivity
+from jaxsqp._src.batching import run_lanes
+from jaxsqp._src.control import device_varying, record
+from jaxsqp._src.driver import Outcome
+from jaxsqp._src.ingredients import termination
+from jaxsqp._src.ingredients.start import WarmStart
+from jaxsqp._src.layout import PyTree, flatten, flatten_bound
+from jaxsqp._src.options import Settings
+from jaxsqp._src.problem import Problem
+from jaxsqp._src.solution import Multipliers, Solution
+from jaxsqp._src.status import Status
+from jaxsqp._src.tracing import CACHE_SIZE, Traced
+
+
+@record
+class Inputs:
+    """The values that a solve depends on, apart from x0."""
+
+    parameters: list[Any]
+    lower: PyTree
+    upper: PyTree
+    tol: Any
+    max_iter: Any
+    warm_start: Solution | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    traced: Traced
+    settings: Settings
+
+    def problem(self, inputs: Inputs) -> Problem:
+        layout, functions = self.traced.x, self.traced.functions
+        variables = layout.unflatten(jnp.zeros(layout.size, layout.dtype))
+        lower = flatten_bound(inputs.lower, variables, "lower", -jnp.inf)
+        upper = flatten_bound(inputs.upper, variables, "upper", jnp.inf)
+        # With no rows at all, infinite bounds stand in, so that no array is empty.
+        bounded = inputs.lower is not None or inputs.upper is not None or not functions.row_count
+        return Problem(functions, bounded, inputs.parameters, *device_varying((lower, upper)))
+
+    def run(self, inputs: Inputs, x0: PyTree) -> Outcome:
+        """The loop's result, without a derivative."""
+        inputs, x0 = lax.stop_gradient((inputs, x0))
+        problem, dtype = self.problem(inputs), self.traced.x.dtype
+        limits = termination.limits(inputs.tol, inputs.max_iter, problem.eps, dtype)
+        warm = None
+        if inputs.warm_start is not None:
+            multipliers = flatten(inputs.warm_start.multipliers, dtype)[: problem.row_count]
+            warm = WarmStart(multipliers, inputs.warm_start._hessian_basis.astype(dtype))
+        # Accelerators would otherwise round float32 products to about three digits.
+        with jax.default_matmul_precision("highest"):
+            lane = functools.partial(driver.run, self.settings)
+            return run_lanes(lane, self.settings.options, problem, limits, device_varying(flatten(x0, dtype)), warm)
+
+    def finish(self, inputs: Inputs, outcome: Outcome) -> Solution:
+        """The result in the user's structures, differentiable in the inputs."""
+        traced = self.traced
+        outcome = sensitivity.differentiable(self.settings, self.problem(inputs), outcome)
+        report, history = outcome.report, outcome.history
+        return Solution(
+            x=traced.x.unflatten(report.x),
+            fun=report.fun,
+            success=outcome.status == int(Status.CONVERGED),
+            status=outcome.status,
+            iterations=outcome.iterations,
+            violation=report.violation,
+            optimality=report.optimality,
+            multipliers=self._multipliers(report.multipliers),
+            history=history and dataclasses.replace(history, x=traced.x.unflatten(history.x)),
+            _worst_row=report.worst_row,
+            _hessian_basis=outcome.basis,
+        )
+
+    def _multipliers(self, by_row: Array) -> Multipliers:
+        x, g, h = self.traced.x, self.traced.g, self.traced.h
+        ends = [g.size, g.size + h.size, g.size + h.size + x.size]
+        parts = jnp.split(jnp.pad(by_row, (0, ends[-1] + x.size - by_row.size)), ends)
+        return Multipliers(g.split(parts[0]), h.split(parts[1]), x.unflatten(parts[2]), x.unflatten(parts[3]))
+
+    def solve(self, inputs: Inputs, x0: PyTree) -> Solution:
+        return self.finish(inputs, self.run(inputs, x0))
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def compiled(program: Program) -> Any:
+    """`program.solve` under `jit`. Eviction from this cache frees the executable."""
+    return jax.jit(program.solve)

@@ -1,0 +1,19 @@
+"""Why a solve stopped."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Compares with `Solution.status`. docs/statuses.md says what to do about each."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    STALLED = 4
+    NON_FINITE = 5
+    INVALID_BOUNDS = 6
+
+
+# The status inside the loop; never returned.
+RUNNING = -1
