@@ -6,6 +6,7 @@ only its own branches, with its matrices in the first-level cache.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
@@ -14,18 +15,22 @@ from jax.custom_batching import custom_vmap
 
 from jaxsqp._src import kernel
 from jaxsqp._src.options import Options
+from jaxsqp._src.problem import Problem
 
 T = TypeVar("T")
 
 
-def run_lanes(lane: Callable[..., T], options: Options, *args: Any) -> T:
-    """`lane(*args)`, scheduled as `options` asks under any enclosing `vmap`. Not differentiable."""
+def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
+    """`lane(problem, *args)`, scheduled as `options` asks under any enclosing `vmap`. Not differentiable."""
     on_cpu = jax.default_backend() == "cpu"
     if options.schedule == "lockstep" or (options.schedule == "auto" and not on_cpu):
-        return lane(*args)
-    leaves, structure = jax.tree.flatten(args)
+        return lane(problem, *args)
+    fused = options.single_kernel and kernel.is_available() and problem.functions.is_small
+    if fused:
+        problem = replace(problem, functions=problem.functions.for_kernel)
+    leaves, structure = jax.tree.flatten((problem, *args))
     flat_lane = jax.jit(lambda *leaves: lane(*jax.tree.unflatten(structure, leaves)))
-    fused = options.single_kernel and kernel.fits(flat_lane.trace(*leaves).jaxpr.jaxpr)
+    fused = fused and kernel.fits(flat_lane.trace(*leaves).jaxpr.jaxpr)
     return _sequential(flat_lane, fused)(*leaves)
 
 

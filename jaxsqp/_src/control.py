@@ -7,6 +7,7 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 T = TypeVar("T")
 
@@ -44,12 +45,23 @@ def repeat(times: int | Array, body: Callable[[Array, T], T], start: T) -> T:
 
 
 def run_if(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """Apply `change` if `condition` holds.
+    """Apply `change` if `condition` holds."""
+    return lax.cond(condition, lambda v: device_varying(change(v)), device_varying, value)
 
-    A loop of at most one trip: under `vmap` it is skipped when no lane needs it, whereas
-    `lax.cond` would always run both branches.
-    """
-    return loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
+
+@custom_vmap
+def _in_any_lane(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_lane.def_vmap
+def _reduce_lanes(_: int, __: list[bool], condition: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(condition)), False
+
+
+def run_rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`run_if` for costly work. Lanes in lockstep skip it when none of them needs it."""
+    return run_if(_in_any_lane(condition), lambda v: run_if(condition, change, v), value)
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

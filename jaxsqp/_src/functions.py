@@ -1,5 +1,6 @@
 """The user's functions on a flat vector, with their derivatives by autodiff."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from jaxsqp._src import kernel
+from jaxsqp._src.inlining import inlinable
 from jaxsqp._src.jaxprs import equations
 
 Parameters = Sequence[Any]
@@ -23,7 +26,8 @@ class Functions:
     so one stands for one traced problem in a compilation cache.
     """
 
-    def __init__(self, closed: ClosedJaxpr, inequalities: int, eps: float) -> None:
+    def __init__(self, closed: ClosedJaxpr, inequalities: int, eps: float, for_kernel: bool = False) -> None:
+        self._closed = closed
         program = self._program = closed.jaxpr
         self._constant_count = len(closed.consts)
         self.n = program.invars[-1].aval.size  # type: ignore[attr-defined]
@@ -34,10 +38,23 @@ class Functions:
         self.has_forward_mode = "custom_vjp_call" not in used
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
         # Jitted so that each is traced once, however many call sites it has.
-        self.values = jax.jit(self._values)
-        self.derivatives = jax.jit(self._derivatives)
-        self.weighted_gradient = jax.jit(self._differentiate(self._weighted_sum, outputs=1))
-        self.weighted_hessian = jax.jit(self._differentiate(self.weighted_gradient, outputs=self.n))
+        self._traced_values = jax.jit(self._values)
+        gradient = self._differentiate(self._weighted_sum, outputs=1)
+        self.values, self.derivatives, self.weighted_gradient, self.weighted_hessian = (
+            jax.jit(inlinable(function) if for_kernel else function)
+            for function in (self._values, self._derivatives, gradient, self._differentiate(gradient, self.n))
+        )
+
+    @functools.cached_property
+    def for_kernel(self) -> "Functions":
+        """The same values in a form that suits a single kernel, but cannot be differentiated."""
+        return Functions(self._closed, self.inequalities, self.eps, for_kernel=True)
+
+    @functools.cached_property
+    def is_small(self) -> bool:
+        """Whether dispatching operations would cost more than computing them."""
+        dense_entries = self.n * (self.n + self.row_count)
+        return dense_entries < kernel.ARRAY_LIMIT and all(map(kernel.is_small, equations(self._program)))
 
     def _values(self, x: Array, parameters: Parameters) -> tuple[Array, Array]:
         constants, arguments = parameters[: self._constant_count], parameters[self._constant_count :]
@@ -45,12 +62,12 @@ class Functions:
         return fun, rows
 
     def _weighted_sum(self, x: Array, parameters: Parameters, f_weight: Array, weights: Array) -> Array:
-        fun, rows = self.values(x, parameters)
+        fun, rows = self._traced_values(x, parameters)
         return f_weight * fun + jnp.sum(weights * rows)
 
     def _derivatives(self, x: Array, parameters: Parameters) -> tuple[Array, Array]:
-        gradient = self._differentiate(lambda x: self.values(x, parameters)[0], outputs=1)
-        jacobian = self._differentiate(lambda x: self.values(x, parameters)[1], self.row_count)
+        gradient = self._differentiate(lambda x: self._traced_values(x, parameters)[0], outputs=1)
+        jacobian = self._differentiate(lambda x: self._traced_values(x, parameters)[1], self.row_count)
         return gradient(x), jacobian(x)
 
     def _differentiate(self, function: Callable[..., Array], outputs: int) -> Callable[..., Array]:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxsqp._src.jaxprs import equations
 
@@ -28,22 +28,37 @@ INLINABLE = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
     ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumprod cumsum
-    custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
+    custom_jvp_call custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice eq
     erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
-    logistic lt max min mul ne neg not or pad pow pvary reduce_and reduce_max reduce_min reduce_or
+    logistic lt max min mul ne neg not or pad platform_index pow pvary reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt
     square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()
 )
 
 
+def is_available() -> bool:
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] in TESTED_RELEASES
+
+
+def is_small(equation: JaxprEqn) -> bool:
+    variables = (*equation.invars, *equation.outvars)
+    return all(math.prod(getattr(variable.aval, "shape", ())) < ARRAY_LIMIT for variable in variables)
+
+
+def is_matrix_product(equation: JaxprEqn) -> bool:
+    """Any product beyond matrix times vector. XLA sends these to a library, however small."""
+    if equation.primitive.name != "dot_general":
+        return False
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    ranks = [len(getattr(variable.aval, "shape", ())) for variable in equation.invars]
+    return bool(batch) or len(summed) > 1 or min(ranks) > 1 or max(ranks) > 2
+
+
 def fits(program: Jaxpr) -> bool:
     """Whether a program can be one kernel."""
-    if jax.default_backend() != "cpu" or jax.__version_info__[:2] not in TESTED_RELEASES:
-        return False
     return all(
-        equation.primitive.name in INLINABLE
-        and all(math.prod(getattr(var.aval, "shape", ())) < ARRAY_LIMIT for var in (*equation.invars, *equation.outvars))
+        equation.primitive.name in INLINABLE and is_small(equation) and not is_matrix_product(equation)
         for equation in equations(program)
     )
 

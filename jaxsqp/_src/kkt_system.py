@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsqp._src.control import record
 from jaxsqp._src.ingredients import working_set
-from jaxsqp._src.linalg import diagonal_matrix, indices, max_abs, outer
+from jaxsqp._src.linalg import diagonal_matrix, indices, matmul, max_abs, outer
 from jaxsqp._src.problem import Point, Problem
 
 # A row of the reduced Hessian within this many ulps of the terms that form it is a flat direction.
@@ -53,7 +53,7 @@ def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> 
     scaling = diagonal_matrix(_equilibration(hessian, point, multipliers))
     frame = working_set.factorise(scaling, point.gradient, point, wanted, multipliers != 0)
     null = jnp.where(frame.occupied[:, None], 0, frame.basis)
-    reduced = null @ hessian @ null.T
+    reduced = matmul(matmul(null, hessian), null.T)
     noise = FLAT_ULPS * problem.eps * (jnp.abs(null) @ (jnp.abs(hessian) @ jnp.sum(jnp.abs(null), axis=0)))
     curved = jnp.max(jnp.abs(reduced), axis=1) > noise
 
@@ -63,11 +63,11 @@ def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> 
         active=frame.contains(wanted.size),
         hessian=hessian,
         duals=_duals(frame, wanted.size),
-        reduced_inverse=null.T @ (_duals(solver, x.size).T @ null),
+        reduced_inverse=matmul(null.T, matmul(_duals(solver, x.size).T, null)),
     )
 
 
 def _duals(working: working_set.WorkingSet, row_count: int) -> Array:
     """For each member, the shortest step that changes it by 1 and the others not at all."""
     slots = (indices(row_count)[:, None] == working.members[None, :]) & working.occupied[None, :]
-    return slots.astype(working.dual.dtype) @ (working.dual.T @ working.basis)
+    return matmul(slots.astype(working.dual.dtype), matmul(working.dual.T, working.basis))

@@ -1,5 +1,6 @@
 """Dense building blocks, in forms that XLA can inline when the matrices are small."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -36,6 +37,15 @@ def take(vector: Array, positions: Array) -> Array:
 
 def outer(column: Array, row: Array) -> Array:
     return column[:, None] * row[None, :]
+
+
+@jax.jit
+def matmul(left: Array, right: Array) -> Array:
+    """left @ right; when small, row by row, since a kernel cannot call the matrix library."""
+    if right.shape[1] >= BLOCKED_ORDER or not left.size:
+        return left @ right
+    blank = jnp.zeros((len(left), right.shape[1]), left.dtype)
+    return repeat(len(left), lambda k, product: put(product, k, pick(left, k) @ right), blank)
 
 
 def diagonal_matrix(entries: Array) -> Array:

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 
-from jaxsqp._src import driver, sensitivity
+from jaxsqp._src import driver, kernel, sensitivity
 from jaxsqp._src.batching import run_lanes
 from jaxsqp._src.control import device_varying, record
 from jaxsqp._src.driver import Outcome
@@ -20,6 +22,10 @@ from jaxsqp._src.problem import Problem
 from jaxsqp._src.solution import Multipliers, Solution
 from jaxsqp._src.status import Status
 from jaxsqp._src.tracing import CACHE_SIZE, Traced
+
+# A small solve called straight from Python spends less time in the solver than in Python, so it
+# is compiled without the optimisations that make up most of the first call's wait.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
 
 
 @record
@@ -92,6 +98,15 @@ class Program:
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
-def compiled(program: Program) -> Any:
-    """`program.solve` under `jit`. Eviction from this cache frees the executable."""
-    return jax.jit(program.solve)
+def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solution]:
+    """Eviction from this cache frees the executable."""
+    return jax.jit(program.solve, compiler_options=QUICK_COMPILE if quick else None)
+
+
+def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
+    """`program.solve` under `jit`."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        outside_any_trace = current == get_opaque_trace_state()
+    quick = outside_any_trace and kernel.is_available() and program.traced.functions.is_small
+    return _jitted(program, quick)

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsqp._src.control import loop, record, repeat
 from jaxsqp._src.ingredients import working_set
 from jaxsqp._src.ingredients.local_model import LocalModel
-from jaxsqp._src.linalg import diagonal_matrix, inverse_cholesky, max_abs, outer, pick, put
+from jaxsqp._src.linalg import matmul, diagonal_matrix, inverse_cholesky, max_abs, outer, pick, put
 
 # In a direction without curvature, the shift allows a step of this many times the size of x.
 FLAT_STEP = 10.0
@@ -60,7 +60,7 @@ def convexify(hessian: Array, local: LocalModel, working: Array, damping: Array)
     frame = working_set.factorise(diagonal_matrix(metric**-0.5), point.gradient, point, working, local.rows.equality)
     in_range = frame.occupied
     identity = jnp.eye(metric.size, dtype=metric.dtype)
-    rotated = frame.basis @ hessian @ frame.basis.T + damping * identity
+    rotated = matmul(matmul(frame.basis, hessian), frame.basis.T) + damping * identity
 
     downhill = jnp.where(in_range, 0, frame.gradient) @ frame.basis
     null_floor = max_abs(downhill / local.reach) / (SHIFT_SAFETY * FLAT_STEP) + jnp.finfo(metric.dtype).eps ** 0.5
@@ -81,5 +81,5 @@ def convexify(hessian: Array, local: LocalModel, working: Array, damping: Array)
 
     start = jnp.int32(0), jnp.zeros_like(floors), identity, jnp.bool_(False)
     _, shifts, inverse, definite = loop(lambda c: (c[0] < ATTEMPTS) & ~c[3], attempt, start)
-    basis = jnp.where(definite, inverse, identity) @ frame.basis
+    basis = matmul(jnp.where(definite, inverse, identity), frame.basis)
     return Convexified(basis, metric, shifts[0] > 0, shifts[1] > 0)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import record, repeat, run_if
+from jaxsqp._src.control import record, repeat, run_rarely
 from jaxsqp._src.ingredients import subproblem, working_set
 from jaxsqp._src.ingredients.convexification import Convexified
 from jaxsqp._src.ingredients.local_model import LocalModel
@@ -56,7 +56,7 @@ def active_set(state: State, local: LocalModel, model: Convexified) -> Direction
 
     escaping = (state.progress.escape % 3 > 0) & model.null_shifted
     sign = jnp.where(state.progress.escape == 1, 1, -1).astype(point.x.dtype)
-    working = run_if(escaping, lambda w: _bias_towards_negative_curvature(w, model.metric, local.size, sign), working)
+    working = run_rarely(escaping, lambda w: _bias_towards_negative_curvature(w, model.metric, local.size, sign), working)
 
     solved = subproblem.solve(working, point, local.rows, local.size, local.values, jnp.ones_like(point.fun))
     multipliers = solved.working.scatter(solved.multipliers, wanted.size)

@@ -4,12 +4,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import repeat, run_if
+from jaxsqp._src.control import repeat, run_if, run_rarely
 from jaxsqp._src.ingredients.convexification import Convexified, convexify
 from jaxsqp._src.ingredients.gauge import offset_within_bounds
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.state import State
-from jaxsqp._src.linalg import diagonal_matrix, indices, max_abs, outer, put
+from jaxsqp._src.linalg import matmul, diagonal_matrix, indices, max_abs, outer, put
 from jaxsqp._src.problem import Point, Problem
 
 # Powell's rule: an update keeps at least this share of the old curvature along the step.
@@ -73,11 +73,11 @@ def current_model(problem: Problem, state: State, local: LocalModel, exact: bool
 
     no = jnp.bool_(False)
     stored = Convexified(state.curvature.basis, jnp.zeros_like(local.size), no, no)
-    return run_if(state.curvature.stale, rebuild, stored)
+    return run_rarely(state.curvature.stale, rebuild, stored)
 
 
 def _gauss_newton(problem: Problem, local: LocalModel) -> Array:
     """The first-derivative part of the restoration objective's Hessian."""
     counted = jnp.where(problem.is_h | (local.row_weights > 0), local.soft_weights, 0)
     scaled = local.point.split(counted)[0][:, None] * local.point.jacobian
-    return scaled.T @ scaled
+    return matmul(scaled.T, scaled)

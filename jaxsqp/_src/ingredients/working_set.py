@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxsqp._src.control import loop, record, run_if
+from jaxsqp._src.control import loop, record, run_if, run_rarely
 from jaxsqp._src.linalg import BLOCKED_ORDER, indices, outer, pick, put, take
 from jaxsqp._src.problem import Point
 
@@ -127,7 +127,7 @@ def factorise(basis: Array, gradient: Array, point: Point, wanted: Array, first:
     start = working, jnp.min(rank)
     if n >= BLOCKED_ORDER:
         many = jnp.count_nonzero(wanted) > n // BLOCKED_SHARE
-        start = run_if(many, lambda _: _add_block(working, point, rank), start)
+        start = run_rarely(many, lambda _: _add_block(working, point, rank), start)
 
     def add_next(carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
         working, current = carry
