@@ -64,6 +64,10 @@ def run_rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
     return run_if(_in_any_lane(condition), lambda v: run_if(condition, change, v), value)
 
 
+def materialised(compute: Callable[[], T], finite: Array) -> T:
+    return compute()
+
+
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

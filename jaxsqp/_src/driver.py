@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src import logbook
-from jaxsqp._src.control import choose, loop, record, run_if
+from jaxsqp._src.control import choose, loop, record, run_if, run_rarely
 from jaxsqp._src.ingredients import (
     arc_search,
     best_point,
     direction,
+    gauge,
     hessian,
     local_model,
     luo2011,
@@ -47,7 +48,7 @@ class _Carry:
 
 
 def _iterate(problem: Problem, settings: Settings, limits: Limits, carry: _Carry) -> _Carry:
-    state = carry.state
+    state = run_rarely(carry.state.gauge.due, lambda s: gauge.probe(problem, s), carry.state)
     local = local_model.build(problem, state, limits.tol)
     model = hessian.current_model(problem, state, local, exact=settings.hessian == "exact")
     heading = direction.active_set(state, local, model)

@@ -4,14 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxsqp._src.control import repeat
 
 # From this order on, blocked LAPACK routines beat loops of rank-one updates.
 BLOCKED_ORDER = 64
-# A Cholesky pivot within this many ulps of a unit diagonal is rounding, not curvature.
-PIVOT_ULPS = 16
 # Multiples of the golden ratio spread evenly and share no symmetry with a user's problem.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -76,25 +73,3 @@ def irregular_vector(like: Array) -> Array:
     """A fixed vector of mixed signs with magnitudes between 1/2 and 1."""
     fraction = (np.arange(1, like.size + 1) * GOLDEN_RATIO) % 1
     return jnp.asarray(np.where(fraction < 0.5, fraction - 1, fraction), like.dtype)
-
-
-def inverse_cholesky(matrix: Array) -> tuple[Array, Array]:
-    """L⁻¹ for `matrix` = LLᵀ, and whether the matrix, of about unit scale, is positive definite."""
-    order = len(matrix)
-    identity = jnp.eye(order, dtype=matrix.dtype)
-    least_pivot = PIVOT_ULPS * float(jnp.finfo(matrix.dtype).eps)
-    if order >= BLOCKED_ORDER:
-        lower = jnp.linalg.cholesky(matrix)
-        definite = jnp.all(jnp.diagonal(lower) ** 2 > least_pivot)
-        return solve_triangular(lower, identity, lower=True), definite
-
-    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rest, inverse, definite = carry
-        pivot = pick(pick(rest, k), k)
-        scale = lax.rsqrt(pivot)
-        column = jnp.where(indices(order) > k, pick(rest, k) * scale, 0)
-        row = pick(inverse, k) * scale
-        inverse = put(inverse - outer(column, row), k, row)
-        return rest - outer(column, column), inverse, definite & (pivot > least_pivot)
-
-    return repeat(order, eliminate, (matrix, identity, jnp.bool_(True)))[1:]

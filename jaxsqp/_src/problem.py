@@ -45,6 +45,10 @@ class Point:
         general = jnp.abs(self.jacobian) @ size
         return jnp.concatenate([general, size, size]) if self._bounded else general
 
+    def extent(self) -> Array:
+        """The size of each row around x, taking no variable to be smaller than 1."""
+        return self.abs_times(jnp.maximum(jnp.abs(self.x), 1)) + jnp.abs(self.rows)
+
     def combine(self, weights: Array) -> Array:
         """Aᵀ · weights."""
         general, lower, upper = self.split(weights)

@@ -8,6 +8,7 @@ from jax import Array
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.ingredients import correction, subproblem
 from jaxsqp._src.ingredients.direction import Direction
+from jaxsqp._src.ingredients.gauge import negligible_change
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.merit import Merit, objective_at
 from jaxsqp._src.ingredients.state import State
@@ -29,6 +30,9 @@ TIGHT_CORRECTIONS = 16
 STRONGEST_CUT, MILDEST_CUT = 0.1, 0.5
 # Enough for halving to pass from a unit step to rounding level, with corrections on the way.
 MAX_TRIALS = 200
+# A row's violation may not grow past both this multiple of its size at the start and this share
+# of its present scale.
+FENCE_OF_START, FENCE_OF_SCALE = 10.0, 1e-2
 
 
 @record
@@ -63,7 +67,11 @@ def _ceiling(problem: Problem, state: State, local: LocalModel, tight: Array) ->
     rows = local.point.rows
     inside = jnp.maximum(-local.rows.margin / 2, rows)
     kept = jnp.where(tight | (rows > 0), jnp.maximum(local.rows.tolerance, rows), inside)
-    return jnp.where(problem.is_bound, 0, jnp.where(problem.is_g & state.feasible, kept, jnp.inf))
+    # Far from the rows f may fall faster than any penalty rises, so violation is fenced in.
+    at_start = jnp.where(state.gauge.row_scale > 0, state.gauge.row_scale, jnp.inf)
+    fence = jnp.maximum(jnp.maximum(FENCE_OF_START * at_start, FENCE_OF_SCALE * local.rows.scale), local.violations)
+    fence = jnp.where(state.restoration.active, jnp.inf, fence)
+    return jnp.where(problem.is_bound, 0, jnp.where(problem.is_g & state.feasible, kept, fence))
 
 
 def search(
@@ -78,7 +86,7 @@ def search(
 
     def target(length: Array) -> Array:
         gain = ESCAPE_GAIN * length**2 * (direction.coordinates @ direction.coordinates)
-        escape = -gain - 2 * length * jnp.abs(merit.slope) - merit.allowance
+        escape = -gain - 2 * length * jnp.abs(merit.slope) - merit.allowance - local.f_weight * negligible_change(state.gauge, point)
         return merit.value + jnp.where(direction.escaping, escape, fraction * length * jnp.minimum(merit.slope, 0) + merit.allowance)
 
     def along_arc(length: Array) -> Array:
@@ -127,7 +135,7 @@ def search(
     def judge(trial: Trial) -> Trial:
         fun, rows = problem.values(trial.x)
         value = objective_at(problem, local, fun, rows) + merit.penalty @ problem.violations(rows)
-        inside = jnp.all(rows <= _ceiling(problem, state, local, trial.tight))
+        inside = jnp.all(jnp.where(problem.is_h, jnp.abs(rows), rows) <= _ceiling(problem, state, local, trial.tight))
         moved = jnp.any(trial.x != point.x)
         accepted = moved & inside & all_finite(fun, rows) & (value <= target(trial.length))
         finished = accepted | ~(trial.length > shortest) | (trial.count >= MAX_TRIALS)

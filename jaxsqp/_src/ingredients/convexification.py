@@ -1,85 +1,110 @@
 """Turning a Hessian of any inertia into the positive definite model that the subproblem needs.
 
-The blocks on the working set's null space and on its range are shifted separately. The step
-depends on the first alone, which is left untouched when it is positive definite: that keeps
-convergence quadratic.
+A Cholesky factorisation eliminates the working set's null space first and its range second,
+replacing each pivot that is not safely positive. The step depends on the null-space block alone,
+and that block is untouched when it is positive definite, so convergence stays quadratic. Unlike a
+shift of the whole diagonal, this does not slow the well-behaved directions for one bad one.
 """
 
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from jaxsqp._src.control import loop, record, repeat
+from jaxsqp._src.control import record, repeat, run_rarely
 from jaxsqp._src.ingredients import working_set
 from jaxsqp._src.ingredients.local_model import LocalModel
-from jaxsqp._src.linalg import matmul, diagonal_matrix, inverse_cholesky, max_abs, outer, pick, put
+from jaxsqp._src.ingredients.state import Curvature
+from jaxsqp._src.linalg import BLOCKED_ORDER, diagonal_matrix, indices, largest, matmul, max_abs, outer, pick, put
 
-# In a direction without curvature, the shift allows a step of this many times the size of x.
+# In a direction without curvature, the model allows a step of this many times the size of x.
 FLAT_STEP = 10.0
 # The range block only matters once a row is dropped; this keeps that step finite.
-LEAST_RANGE_SHIFT = 1e-4
-# Halvings of the shift's exponent: enough to find it within a factor of about 2.
-BISECTIONS = 6
-# Twice the least shift turns the most negative eigenvalue into its mirror image.
-SHIFT_SAFETY = 2.0
-# One factorisation as given, one shifted, and one in case rounding defeats that.
-ATTEMPTS = 3
+RANGE_PIVOT = 1e-2
+# A replaced pivot is at least this share of its coupling to the range block, so that restoring
+# the rows does not throw x far along a flat direction.
+COUPLING_SHARE = 0.1
+# A pivot within this many ulps of the unit diagonal is rounding, not curvature.
+PIVOT_ULPS = 16
 
 
 @record
 class Convexified:
     basis: Array
-    metric: Array  # the diagonal in which shifts are measured
-    null_shifted: Array
-    range_shifted: Array
+    metric: Array  # the diagonal in which damping is measured
+    curvature: Array  # along each null-space line of `basis`: 1 if sound, negative if it was
+    range_changed: Array
+
+
+@record
+class _Elimination:
+    rest: Array  # the Schur complement
+    inverse: Array  # L⁻¹
+    remaining: Array
+    curvature: Array
 
 
 def _metric(hessian: Array, local: LocalModel) -> Array:
-    """Each variable's own stiffness, which makes a shift independent of the units of x."""
+    """Each variable's own stiffness, which makes the pivoting independent of the units of x."""
     slope = max_abs(local.point.gradient * local.size)
     stiffest = max_abs(hessian * outer(local.size, local.size))
     floor = slope + jnp.finfo(hessian.dtype).eps ** 0.5 * stiffest
     return jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / local.reach**2
 
 
-def _least_shift(matrix: Array, block: Array, floor: Array) -> Array:
-    """A shift of the `block` diagonal entries that makes `matrix` definite; 0 if it is already."""
-    ceiling = jnp.asarray(1 / jnp.finfo(matrix.dtype).eps, matrix.dtype)
+def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Array, Array]:
+    """L⁻¹ for LLᵀ = `matrix` plus a diagonal, and the `curvature` of its lines."""
+    order = len(matrix)
+    identity, unchanged = jnp.eye(order, dtype=matrix.dtype), jnp.ones(order, matrix.dtype)
+    least = PIVOT_ULPS * float(jnp.finfo(matrix.dtype).eps)
 
-    def narrow(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, low, high = carry
-        shift = jnp.where(count == 0, 0, jnp.where(count == 1, floor, jnp.sqrt(low * high)))
-        definite = inverse_cholesky(matrix + diagonal_matrix(jnp.where(block, shift, 0)))[1]
-        return count + 1, jnp.where(definite, low, shift), jnp.where(definite, shift, high)
+    def eliminate(_: Array, state: _Elimination) -> _Elimination:
+        null_space = state.remaining & ~in_range
+        block = jnp.where(jnp.any(null_space), null_space, state.remaining)
+        pivot, k = largest(jnp.where(block, jnp.diagonal(state.rest), -jnp.inf))
+        remaining = state.remaining & (indices(order) != k)
+        column = jnp.where(remaining, pick(state.rest, k), 0)
+        # In a definite block the largest pivot dominates its column. Where it does not, a null-space
+        # pivot is mirrored and made to, which bounds the growth of L. A range pivot is cut loose
+        # instead: large curvature there would only inflate the multipliers.
+        dominant = max_abs(jnp.where(block, column, 0))
+        sound, mirrored = (pivot > least) & (pivot >= dominant), jnp.maximum(jnp.abs(pivot), floor)
+        cut_loose = ~sound & pick(in_range, k)
+        raised = jnp.maximum(mirrored, jnp.maximum(dominant, COUPLING_SHARE * max_abs(column)))
+        used = jnp.where(sound, pivot, jnp.where(cut_loose, jnp.maximum(floor, RANGE_PIVOT), raised))
+        column = jnp.where(cut_loose, 0, column)
+        column, row = column / jnp.sqrt(used), pick(state.inverse, k) / jnp.sqrt(used)
+        return _Elimination(
+            rest=state.rest - outer(column, column),
+            inverse=put(state.inverse - outer(column, row), k, row),
+            remaining=remaining,
+            curvature=put(state.curvature, k, jnp.where(sound, 1, pivot / (2 * used))),
+        )
 
-    start = jnp.int32(0), jnp.zeros_like(floor), ceiling
-    return SHIFT_SAFETY * loop(lambda c: (c[0] < 2 + BISECTIONS) & (c[2] > floor), narrow, start)[2]
+    def by_pivots(_: object) -> tuple[Array, Array]:
+        end = repeat(order, eliminate, _Elimination(matrix, identity, jnp.ones(order, bool), unchanged))
+        return end.inverse, end.curvature
+
+    if order < BLOCKED_ORDER:
+        return by_pivots(None)
+    lower = jnp.linalg.cholesky(matrix)
+    definite = jnp.all(jnp.diagonal(lower) ** 2 > least)
+    return run_rarely(~definite, by_pivots, (solve_triangular(lower, identity, lower=True), unchanged))
 
 
-def convexify(hessian: Array, local: LocalModel, working: Array, damping: Array) -> Convexified:
+def convexify(hessian: Array, local: LocalModel, working: Array, tuning: Curvature) -> Convexified:
     point, metric = local.point, _metric(hessian, local)
-    frame = working_set.factorise(diagonal_matrix(metric**-0.5), point.gradient, point, working, local.rows.equality)
+    scaling = metric**-0.5
+    frame = working_set.factorise(diagonal_matrix(scaling), scaling * point.gradient, point, working, local.rows.equality)
     in_range = frame.occupied
-    identity = jnp.eye(metric.size, dtype=metric.dtype)
-    rotated = matmul(matmul(frame.basis, hessian), frame.basis.T) + damping * identity
+    rotated = matmul(matmul(frame.basis, hessian), frame.basis.T) + tuning.damping * jnp.eye(metric.size, dtype=metric.dtype)
 
     downhill = jnp.where(in_range, 0, frame.gradient) @ frame.basis
-    null_floor = max_abs(downhill / local.reach) / (SHIFT_SAFETY * FLAT_STEP) + jnp.finfo(metric.dtype).eps ** 0.5
-    floors = jnp.stack([null_floor, jnp.maximum(null_floor, LEAST_RANGE_SHIFT)])
-
-    def shifted(shifts: Array) -> Array:
-        return rotated + diagonal_matrix(jnp.where(in_range, shifts[1], shifts[0]))
-
-    def shift_block(which: Array, shifts: Array) -> Array:
-        hidden = (in_range[:, None] | in_range[None, :]) & (which == 0)
-        more = _least_shift(jnp.where(hidden, identity, shifted(shifts)), in_range == (which == 1), pick(floors, which))
-        return put(shifts, which, pick(shifts, which) + more)
-
-    def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        count, shifts, _, _ = carry
-        shifts = repeat(jnp.where(count > 0, 2, 0), shift_block, shifts)
-        return count + 1, shifts, *inverse_cholesky(shifted(shifts))
-
-    start = jnp.int32(0), jnp.zeros_like(floors), identity, jnp.bool_(False)
-    _, shifts, inverse, definite = loop(lambda c: (c[0] < ATTEMPTS) & ~c[3], attempt, start)
-    basis = matmul(jnp.where(definite, inverse, identity), frame.basis)
-    return Convexified(basis, metric, shifts[0] > 0, shifts[1] > 0)
+    floor = max_abs(downhill / local.reach) / FLAT_STEP + jnp.finfo(metric.dtype).eps ** 0.5
+    inverse, curvature = _modified_cholesky(rotated, in_range, floor)
+    stretch = jnp.where(~in_range & (curvature < 1), jnp.sqrt(tuning.boldness), 1)
+    return Convexified(
+        basis=stretch[:, None] * matmul(inverse, frame.basis),
+        metric=metric,
+        curvature=jnp.where(in_range, 1, curvature),
+        range_changed=jnp.any(in_range & (curvature < 1)),
+    )

@@ -1,21 +1,18 @@
 """The search direction of the default method."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import record, repeat, run_rarely
+from jaxsqp._src.control import record, run_if
 from jaxsqp._src.ingredients import subproblem, working_set
 from jaxsqp._src.ingredients.convexification import Convexified
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.state import State
 from jaxsqp._src.ingredients.working_set import WorkingSet
-from jaxsqp._src.linalg import irregular_vector, max_abs
+from jaxsqp._src.linalg import indices, irregular_vector, largest, max_abs
 
-# The shift is within a factor of about 4 of the most negative eigenvalue, so each step of inverse
-# iteration gains at least 4/3 on the non-negative ones, and this many gain 1e4.
-INVERSE_ITERATIONS = 32
+# Attempts to leave a stationary point: two directions, each with both signs.
+ESCAPES = 4
 
 
 @record
@@ -33,31 +30,26 @@ class Direction:
     escaping: Array  # the step follows negative curvature away from a stationary point
 
 
-def _bias_towards_negative_curvature(working: WorkingSet, metric: Array, size: Array, sign: Array) -> WorkingSet:
-    """Tilt the gradient so that the subproblem steps along the null space's least eigenvector.
+def _escape(model: Convexified, size: Array, attempt: Array) -> Array:
+    """Coordinates of a step along curvature that is not positive.
 
-    The subproblem then bends that step to respect any weakly active rows.
+    First comes the most negative direction, then a blend of all such directions, which also
+    leaves flat points like the origin of x·y·z. Each is tried with both signs.
     """
-
-    def amplify(_: Array, coordinates: Array) -> Array:
-        coordinates = jnp.where(working.occupied, 0, working.basis @ (metric * (coordinates @ working.basis)))
-        length = max_abs(coordinates @ working.basis / size)
-        return coordinates / jnp.where(length > 0, length, 1)
-
-    coordinates = repeat(INVERSE_ITERATIONS, amplify, irregular_vector(size))
-    return replace(working, gradient=working.gradient - sign * coordinates)
+    steepest = indices(size.size) == largest(-model.curvature)[1]
+    blend = jnp.where(model.curvature < 1, jnp.abs(irregular_vector(size)), 0)
+    coordinates = jnp.where(attempt <= ESCAPES // 2, steepest.astype(size.dtype), blend)
+    return jnp.where(attempt % 2 == 1, coordinates, -coordinates) / max_abs(coordinates @ model.basis / size)
 
 
 def active_set(state: State, local: LocalModel, model: Convexified) -> Direction:
     """Solve the subproblem, starting from the last working set."""
-    point, equality = local.point, local.rows.equality
+    point, equality, attempt = local.point, local.rows.equality, state.progress.escape
+    escaping = (attempt > 0) & (attempt <= ESCAPES) & jnp.any(model.curvature < 1)
+    # An escape enters as a false gradient, so that the subproblem bends it around weakly active rows.
+    gradient = run_if(escaping, lambda g: g - _escape(model, local.size, attempt), model.basis @ point.gradient)
     wanted = equality | (state.working & local.hard)
-    working = working_set.factorise(model.basis, point.gradient, point, wanted, equality)
-
-    escaping = (state.progress.escape % 3 > 0) & model.null_shifted
-    sign = jnp.where(state.progress.escape == 1, 1, -1).astype(point.x.dtype)
-    working = run_rarely(escaping, lambda w: _bias_towards_negative_curvature(w, model.metric, local.size, sign), working)
-
+    working = working_set.factorise(model.basis, gradient, point, wanted, equality)
     solved = subproblem.solve(working, point, local.rows, local.size, local.values, jnp.ones_like(point.fun))
     multipliers = solved.working.scatter(solved.multipliers, wanted.size)
     return Direction(

@@ -5,8 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.ingredients.state import Gauge
-from jaxsqp._src.linalg import irregular_vector, max_abs
+from jaxsqp._src.control import materialised
+from jaxsqp._src.ingredients.state import Gauge, State
+from jaxsqp._src.linalg import diagonal_matrix, irregular_vector, max_abs, ratio
 from jaxsqp._src.problem import Point, Problem
 
 # The response of ∇L is measured over a relative distance of at least eps to this power. Over a
@@ -14,9 +15,12 @@ from jaxsqp._src.problem import Point, Problem
 SPAN_EXPONENT = 1 / 4
 # An entry of x0 within this many ulps of zero, relative to the largest, says nothing of its size.
 ZERO_ULPS = 1e3
-# Growth of x or −f by this factor is divergence: past any useful scale, and in float32 still
-# short of overflowing when squared.
-DIVERGENCE = {4: 1e15, 8: 1e20}
+# Where the start shows no curvature, the first step is at most this many times the size of x.
+FIRST_STEP = 2.0
+# x has travelled very far when it has grown this much. f has then levelled off if doubling x
+# changes it by less than this share of its scale, and of 1.
+FAR_OUT = 1e4
+LEVEL = 1e-7
 
 
 def offset_within_bounds(problem: Problem, x: Array, offset: Array) -> Array:
@@ -25,31 +29,69 @@ def offset_within_bounds(problem: Problem, x: Array, offset: Array) -> Array:
     return jnp.where(2 * jnp.abs(forward - x) >= jnp.abs(backward - x), forward, backward)
 
 
-def measure(problem: Problem, point: Point, multipliers: Array) -> tuple[Gauge, Array]:
-    """The first gauge, and a rough diagonal of the Hessian, from one more gradient near the start."""
-    x = point.x
-    is_zero = jnp.abs(x) <= ZERO_ULPS * problem.eps * jnp.minimum(max_abs(x), 1)
-    typical = jnp.where(is_zero, 1, jnp.minimum(jnp.abs(x), 1))
-    size = jnp.maximum(jnp.abs(x), typical)
+def unmeasured(problem: Problem, point: Point) -> Gauge:
+    magnitude, zero = jnp.abs(point.x), jnp.zeros_like(point.fun)
+    is_zero = magnitude <= ZERO_ULPS * problem.eps * jnp.minimum(jnp.max(magnitude), 1)
+    return Gauge(
+        typical=jnp.where(is_zero, 1, jnp.minimum(magnitude, 1)),
+        response=jnp.zeros_like(magnitude),
+        peak=zero,
+        x_scale=jnp.maximum(jnp.max(magnitude), 1),
+        f_scale=zero,
+        row_scale=point.extent(),
+        due=jnp.bool_(True),
+    )
+
+
+def negligible_change(gauge: Gauge, point: Point) -> Array:
+    """For iterates that have travelled very far, a change of f that is nothing on any scale; else 0.
+
+    It lets a solve end where f only levels off, as 1/x does, with no minimum to converge to.
+    """
+    far_out = max_abs(point.x) > FAR_OUT * gauge.x_scale
+    return jnp.where(far_out, LEVEL * jnp.minimum(gauge.peak, 1), 0)
+
+
+def _diagonal_basis(diagonal: Array, slope: Array, size: Array) -> Array:
+    """J for a diagonal Hessian model, on the scale of f and of each variable."""
+    floor = slope / FIRST_STEP + jnp.finfo(size.dtype).eps ** 0.5 * max_abs(diagonal * size**2)
+    floor = jnp.where(floor > 0, floor, 1) / jnp.maximum(size, 1) ** 2
+    return diagonal_matrix(jnp.maximum(diagonal, floor) ** -0.5)
+
+
+def probe(problem: Problem, state: State) -> State:
+    """Measure the response with one gradient near x. If there is no Hessian model yet, make one."""
+    point, gauge = state.point, state.gauge
+    size = jnp.maximum(jnp.abs(point.x), gauge.typical)
     span = problem.eps**SPAN_EXPONENT
-    probe = offset_within_bounds(problem, x, span * size * irregular_vector(x))
-    weights = jnp.where(problem.is_bound, 0, multipliers)
-    change = problem.weighted_gradient(probe, jnp.ones_like(point.fun), weights)
-    change = jnp.abs(change - point.gradient - point.combine(weights))
-    change = jnp.where(jnp.isfinite(change) & (probe != x), change, 0)
-    response = change / span
-    peak = max_abs(jnp.maximum(jnp.abs(point.gradient), response) * size)
-    extent = jnp.stack([jnp.maximum(max_abs(x), 1), jnp.abs(point.fun) + peak])
-    gauge = Gauge(typical, response, peak, DIVERGENCE[x.dtype.itemsize] * extent)
-    return gauge, change / jnp.where(probe != x, jnp.abs(probe - x), 1)
+    nearby = offset_within_bounds(problem, point.x, span * size * irregular_vector(size))
+    weights = jnp.where(problem.is_bound | state.restoration.active, 0, state.multipliers)
+    there = materialised(lambda: problem.weighted_gradient(nearby, jnp.ones_like(point.fun), weights), size)
+    change = jnp.abs(there - point.gradient - point.combine(weights))
+    distance = jnp.abs(nearby - point.x)
+    change = jnp.where(jnp.isfinite(change) & (distance > 0), change, 0)
+
+    slope = max_abs(point.gradient * size)
+    first = gauge.f_scale == 0
+    peak = jnp.where(first, jnp.maximum(slope, max_abs(change * size) / span), gauge.peak)
+    f_scale = jnp.where(first, jnp.abs(point.fun) + peak, gauge.f_scale)
+    basis = state.curvature.basis
+    basis = jnp.where(jnp.any(basis != 0), basis, _diagonal_basis(ratio(change, distance), slope, size))
+    return replace(
+        state,
+        gauge=replace(gauge, response=change / span, peak=peak, f_scale=f_scale, due=jnp.bool_(False)),
+        curvature=replace(state.curvature, basis=basis),
+    )
 
 
 def update(problem: Problem, gauge: Gauge, point: Point, size: Array, step: Array, change: Array) -> Gauge:
     """Take in a step to `point`, over which ∇L changed by `change`."""
     span, length = problem.eps**SPAN_EXPONENT, max_abs(step / size)
     still_valid = jnp.where(length < span, gauge.response, 0)
+    peak = jnp.maximum(gauge.peak, max_abs(point.gradient * size))
     return replace(
         gauge,
         response=jnp.maximum(jnp.abs(change) / jnp.maximum(length, span), still_valid),
-        peak=jnp.maximum(gauge.peak, max_abs(point.gradient * size)),
+        peak=peak,
+        f_scale=jnp.where(gauge.f_scale == 0, peak, gauge.f_scale),
     )

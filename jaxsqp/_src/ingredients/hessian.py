@@ -14,17 +14,6 @@ from jaxsqp._src.problem import Point, Problem
 
 # Powell's rule: an update keeps at least this share of the old curvature along the step.
 POWELL_SHARE = 0.2
-# Where the start shows no curvature, the first step is at most this many times the size of x.
-FIRST_STEP = 2.0
-
-
-def initial_basis(point: Point, typical: Array, diagonal: Array) -> Array:
-    """J for a diagonal first model, on the scale of f and of each variable."""
-    size = jnp.maximum(jnp.abs(point.x), typical)
-    slope = max_abs(point.gradient * size)
-    floor = slope / FIRST_STEP + jnp.finfo(size.dtype).eps ** 0.5 * max_abs(diagonal * size**2)
-    floor = jnp.where(floor > 0, floor, 1) / jnp.maximum(size, 1) ** 2
-    return diagonal_matrix(jnp.maximum(diagonal, floor) ** -0.5)
 
 
 def bfgs_update(basis: Array, coordinates: Array, change: Array) -> Array:
@@ -60,7 +49,7 @@ def current_model(problem: Problem, state: State, local: LocalModel, exact: bool
     """The stored model, rebuilt from second derivatives if it is stale."""
 
     def rebuild(_: Convexified) -> Convexified:
-        weights = local.row_weights + state.multipliers
+        weights = jnp.where(state.restoration.second_order, local.row_weights, 0) + state.multipliers
         if exact:
             hessian = problem.weighted_hessian(local.point.x, local.f_weight, weights)
         else:
@@ -69,10 +58,9 @@ def current_model(problem: Problem, state: State, local: LocalModel, exact: bool
         hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
         hessian = run_if(state.restoration.active, lambda h: h + _gauss_newton(problem, local), hessian)
         working = local.rows.equality | (state.working & local.hard)
-        return convexify(hessian, local, working, state.curvature.damping)
+        return convexify(hessian, local, working, state.curvature)
 
-    no = jnp.bool_(False)
-    stored = Convexified(state.curvature.basis, jnp.zeros_like(local.size), no, no)
+    stored = Convexified(state.curvature.basis, jnp.zeros_like(local.size), jnp.ones_like(local.size), jnp.bool_(False))
     return run_rarely(state.curvature.stale, rebuild, stored)
 
 

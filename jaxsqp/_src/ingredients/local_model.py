@@ -16,6 +16,9 @@ from jaxsqp._src.problem import Point, Problem, far
 MARGIN_ULPS = 4
 # No row is asked to hold more closely than this many margins.
 TOLERANCE_MARGINS = 4
+# Rounding grows with x, but excuses violation only until x has grown this much. Otherwise
+# runaway iterates would pass as feasible.
+EXCUSABLE_GROWTH = 1e6
 # A row whose value and slope are both below this is rounding noise around an identity such as
 # sin² + cos² − 1. It is far under a real row of order one scaled by 1e-8.
 NOISE_ROW = 1e-14
@@ -47,11 +50,14 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
     scale = point.abs_times(size)
     violations = problem.violations(point.rows)
 
-    extent = point.abs_times(reach) + jnp.abs(point.rows)
+    extent = point.extent()
     noise_rows = (extent > 0) & (extent < NOISE_ROW)
     margin = jnp.where(problem.is_bound, 0, MARGIN_ULPS * problem.eps * scale)
-    tolerance = jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_MARGINS * margin)
+    excusable = jnp.minimum(1, EXCUSABLE_GROWTH * state.gauge.x_scale / jnp.max(size))
+    tolerance = jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_MARGINS * excusable * margin)
     tolerance = jnp.where(noise_rows, NOISE_ROW, tolerance)
+
+    infeasibility = jnp.max(ratio(violations, tolerance))
 
     guarded = problem.is_bound | (problem.is_g & state.feasible)
     hard = (guarded | ~restoring) & ~noise_rows
@@ -61,8 +67,9 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
     gradient = jnp.where(restoring, point.combine(row_weights), point.gradient)
 
     worst = jnp.max(jnp.where(scale > 0, ratio(violations, scale), 0))
-    concession = jnp.where(guarded, 0, CONCESSION * jnp.minimum(worst, 1) * scale)
+    concession = jnp.where(guarded, 0, CONCESSION * state.progress.ambition * jnp.minimum(worst, 1) * scale)
     values = jnp.where(problem.is_h, point.rows, point.rows + margin)
+    values = jnp.where(problem.is_h | (~guarded & (values > 0)), state.progress.ambition * values, values)
     return LocalModel(
         point=replace(point, gradient=gradient),
         objective=jnp.where(restoring, restoration.objective(soft_weights, residuals), point.fun),
@@ -70,11 +77,11 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
         row_weights=row_weights,
         soft_weights=soft_weights,
         hard=hard,
-        rows=Rows(problem.is_h & hard, scale, margin, tolerance, concession),
+        rows=Rows(problem.is_h & hard, scale, margin, tolerance * jnp.where(infeasibility > 1, state.progress.ambition, 1), concession),
         values=jnp.where(hard, values, -far(values)),
         size=size,
         reach=reach,
         violations=violations,
-        infeasibility=jnp.max(ratio(violations, tolerance)),
+        infeasibility=infeasibility,
         noise_rows=noise_rows,
     )

@@ -64,7 +64,7 @@ def steps(problem: Problem, local: LocalModel, basis: Array, options: Options) -
     point, g = local.point, local.values
     frame = sub_algorithm_a(point, g, options.epsilon0)
     active = frame.contains(g.size)
-    working = working_set.factorise(basis, point.gradient, point, active, active)
+    working = working_set.factorise(basis, basis @ point.gradient, point, active, active)
 
     def subproblem(a: Array) -> tuple[Array, Array]:
         """Step 3: d₀ and v of (2.4)."""

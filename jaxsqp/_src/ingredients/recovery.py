@@ -34,6 +34,9 @@ MAX_RETRIES = 40
 # The first trial moves x by at most this many times its size, so that a poor model cannot throw
 # it onto a distant plateau.
 RADIUS = 10.0
+# An inconsistent subproblem is asked to remove this much less of the violation, and again, down
+# to the second figure. Then restoration takes over.
+RELAXATION, LEAST_AMBITION = 0.2, 2e-3
 # A Hessian built with multipliers this far from the final ones cannot vouch for a minimum.
 MULTIPLIER_DRIFT = 1e-3
 
@@ -48,11 +51,12 @@ class Decision:
     starts_restoration: Array
     ends_restoration: Array
     reweighs: Array
+    relaxes: Array
 
 
 def fresh_progress(like: Array) -> Progress:
     none = jnp.int32(0)
-    return Progress(jnp.full_like(like, RADIUS), none, jnp.full_like(like, jnp.inf), none, none)
+    return Progress(jnp.full_like(like, RADIUS), jnp.ones_like(like), none, jnp.full_like(like, jnp.inf), none, none)
 
 
 def strongly_active(problem: Problem, local: LocalModel, direction: Direction) -> Array:
@@ -67,7 +71,8 @@ def _may_be_saddle(state: State, local: LocalModel, model: Convexified, directio
     drift = max_abs((direction.multipliers - state.multipliers) * scale)
     outdated = drift > MULTIPLIER_DRIFT * max_abs(direction.multipliers * scale)
     released = jnp.any(state.working & ~strong & ~local.rows.equality)
-    return state.curvature.stale & (model.null_shifted | outdated | (model.range_shifted & released))
+    first_order = state.restoration.active & ~state.restoration.second_order
+    return state.curvature.stale & (jnp.any(model.curvature < 1) | outdated | first_order | (model.range_changed & released))
 
 
 def decide(
@@ -94,12 +99,14 @@ def decide(
 
     infeasible = local.infeasibility > 1
     nearly_feasible = local.infeasibility <= limits.floor_tol / limits.tol
-    starts = ~restoring & infeasible & ~stationary & ~direction.escaping & (~direction.consistent | stuck)
+    blocked = ~restoring & infeasible & ~stationary & ~direction.escaping
+    relaxes = ~restoring & ~direction.escaping & ~direction.consistent & ~stuck & (progress.ambition > LEAST_AMBITION)
+    starts = blocked & ~relaxes & (~direction.consistent | stuck)
     restored = restoration.reached_goal(problem, state.restoration, state.point.rows) | ~infeasible | (final & nearly_feasible)
     ends = restoring & (state.feasible if follows_paper else restored)
     hopeless = restoring & ~ends & final & state.restoration.plain
     reweighs = restoring & ~ends & (final | (trouble >= GIVE_UP_AT)) & ~state.restoration.plain
-    changes_tactics = checks_curvature | starts | ends | reweighs
+    changes_tactics = checks_curvature | relaxes | starts | ends | reweighs
 
     status = jnp.int32(RUNNING)
     for condition, verdict in (  # later entries take precedence
@@ -119,6 +126,7 @@ def decide(
         starts_restoration=starts,
         ends_restoration=ends,
         reweighs=reweighs,
+        relaxes=relaxes,
     )
 
 
@@ -127,10 +135,13 @@ def retry(problem: Problem, state: State, local: LocalModel, direction: Directio
     progress, curvature = state.progress, state.curvature
     new_phase = decision.starts_restoration | decision.ends_restoration | decision.reweighs
     too_long = jnp.isfinite(radius)
-    failed = ~(new_phase | decision.checks_curvature | direction.escaping | too_long)
+    failed = ~(new_phase | decision.relaxes | decision.checks_curvature | direction.escaping | too_long)
     trouble = decision.trouble + jnp.where(failed, FAILED_SEARCH, too_long.astype(jnp.int32))
+    # A violation that is already within tolerance need not be reduced at all.
+    relaxation = jnp.where(local.infeasibility > 1, RELAXATION, jnp.zeros_like(radius))
     progress = Progress(
         radius=jnp.minimum(progress.radius, radius),
+        ambition=progress.ambition * jnp.where(decision.relaxes, relaxation, 1),
         trouble=trouble,
         least_error=decision.least_error,
         escape=progress.escape + (decision.checks_curvature | direction.escaping).astype(jnp.int32),
@@ -142,7 +153,7 @@ def retry(problem: Problem, state: State, local: LocalModel, direction: Directio
     damping = jnp.where(failed & (trouble >= DAMP_AT), heavier, curvature.damping)
     damping = jnp.where(new_phase | decision.checks_curvature, 0, damping)
 
-    phase = replace(state.restoration, active=state.restoration.active & ~decision.ends_restoration)
+    phase = replace(state.restoration, active=state.restoration.active & ~decision.ends_restoration, second_order=jnp.bool_(True))
     phase = choose(decision.reweighs, restoration.in_plain_units(phase, local.violations), phase)
     phase = choose(decision.starts_restoration, restoration.begin(problem, state.point, state.best.shortfall), phase)
 
@@ -154,7 +165,8 @@ def retry(problem: Problem, state: State, local: LocalModel, direction: Directio
         multipliers=jnp.where(new_phase, 0, multipliers),
         working=working & ~new_phase,
         penalty=jnp.where(new_phase, 0, state.penalty),
-        curvature=replace(curvature, damping=damping, stale=curvature.stale | ~too_long),
+        curvature=replace(curvature, damping=damping, stale=curvature.stale | ~(too_long | decision.relaxes)),
+        gauge=replace(state.gauge, due=failed),
         restoration=phase,
         progress=progress,
     )

@@ -15,6 +15,9 @@ from jaxsqp._src.problem import Point, Problem
 OBJECTIVE_CUT = 1e-2
 # ...and beaten the least violation so far, so that the two phases cannot cycle.
 VIOLATION_CUT = 0.5
+# Gauss–Newton is best while the violation is heading for zero. A step that gains less than this
+# share suggests a positive minimum, which only a second-order model converges to quickly.
+SLOW_GAIN = 1e-3
 
 
 def residuals(problem: Problem, rows: Array, margin: Array) -> Array:
@@ -28,17 +31,17 @@ def objective(weights: Array, residuals: Array) -> Array:
 
 def inactive(point: Point) -> Restoration:
     no, zero = jnp.bool_(False), jnp.zeros_like(point.fun)
-    return Restoration(no, jnp.zeros_like(point.rows), no, zero, zero)
+    return Restoration(no, jnp.zeros_like(point.rows), no, no, zero, zero)
 
 
 def begin(problem: Problem, point: Point, least_violation: Array) -> Restoration:
     """Weigh each row by its own scale, so that the path does not depend on its units."""
-    extent = jnp.maximum(point.abs_times(jnp.maximum(jnp.abs(point.x), 1)), jnp.abs(point.rows))
+    extent = point.extent()
     weights = jnp.where(extent > 0, 1 / extent, 1)
     violations = problem.violations(point.rows)
     record = jnp.where(least_violation > 0, least_violation, jnp.max(violations))
     goal = OBJECTIVE_CUT * objective(weights, violations)
-    return Restoration(jnp.bool_(True), weights, jnp.bool_(False), goal, VIOLATION_CUT * record)
+    return Restoration(jnp.bool_(True), weights, jnp.bool_(False), jnp.bool_(False), goal, VIOLATION_CUT * record)
 
 
 def in_plain_units(restoration: Restoration, violations: Array) -> Restoration:

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import choose, loop, record
-from jaxsqp._src.ingredients import gauge, hessian, recovery, restoration
+from jaxsqp._src.ingredients import gauge, recovery, restoration
 from jaxsqp._src.ingredients.state import Curvature, Report, State
 from jaxsqp._src.linalg import all_finite, irregular_vector, largest, pick
 from jaxsqp._src.options import Settings
@@ -63,13 +63,11 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
     follows_paper = settings.method == "luo2011"
     zero, zeros = jnp.zeros_like(point.fun), jnp.zeros_like(point.rows)
 
-    multipliers, is_warm = zeros, jnp.bool_(False)
+    # Zeros leave the first model to `gauge.probe`; the paper starts from the identity.
+    multipliers, basis = zeros, jnp.eye(x0.size, dtype=x0.dtype) * int(follows_paper)
     if warm is not None:
         is_warm = all_finite(warm.basis, warm.multipliers) & jnp.any(warm.basis != 0)
         multipliers = jnp.where(is_warm, warm.multipliers, 0)
-    scales, diagonal = gauge.measure(problem, point, multipliers)
-    basis = jnp.eye(x0.size, dtype=x0.dtype) if follows_paper else hessian.initial_basis(point, scales.typical, diagonal)
-    if warm is not None:
         basis = jnp.where(is_warm, warm.basis, basis)
 
     feasible = problem.satisfies_g(point.rows)
@@ -89,8 +87,8 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         penalty=zeros,
         feasible=feasible,
         step_size=zero,
-        curvature=Curvature(basis, zero, jnp.int32(0), restoring | (settings.hessian == "exact")),
-        gauge=scales,
+        curvature=Curvature(basis, zero, zero + 1, jnp.int32(0), restoring | (settings.hessian == "exact")),
+        gauge=gauge.unmeasured(problem, point),
         restoration=phase,
         progress=recovery.fresh_progress(zero),
         best=Report(point.x, point.fun, violation, unknown, zeros, worst_row, zero + jnp.inf),

@@ -12,6 +12,7 @@ class Curvature:
 
     basis: Array
     damping: Array  # added to the next rebuilt Hessian, in its own metric
+    boldness: Array  # lengthens steps along directions where the Hessian had to be changed
     age: Array  # quasi-Newton updates since J was built
     stale: Array  # J must be rebuilt before it is used
 
@@ -23,7 +24,10 @@ class Gauge:
     typical: Array  # each variable's size when it is near zero
     response: Array  # how much each entry of ∇L changes when x moves by its own size
     peak: Array  # the largest such change of f seen anywhere
-    divergence: Array  # the ‖x‖ and −f beyond which the problem counts as unbounded
+    x_scale: Array  # at the start
+    f_scale: Array  # at the start, or 0 until f has shown any
+    row_scale: Array  # at the start
+    due: Array  # the response must be probed before it is used
 
 
 @record
@@ -32,6 +36,7 @@ class Restoration:
 
     active: Array
     weights: Array
+    second_order: Array  # the model includes the rows' curvature; otherwise it is Gauss–Newton
     plain: Array  # the weights are the user's own units
     goal: Array  # the objective at which to leave
     violation_goal: Array  # and the largest violation
@@ -40,6 +45,7 @@ class Restoration:
 @record
 class Progress:
     radius: Array  # the longest first trial, relative to x
+    ambition: Array  # the share of the violation that the subproblem must remove
     trouble: Array  # grows with each pass that achieves nothing
     least_error: Array  # since the merit last fell
     escape: Array  # which direction of negative curvature to try; 0 for none

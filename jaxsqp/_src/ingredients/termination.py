@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxsqp._src.control import record
 from jaxsqp._src.ingredients.direction import Direction
-from jaxsqp._src.ingredients.gauge import SPAN_EXPONENT
+from jaxsqp._src.ingredients.gauge import SPAN_EXPONENT, negligible_change
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.merit import Merit
 from jaxsqp._src.ingredients.state import Gauge, State
@@ -27,6 +27,9 @@ STEP_SLACK = 100
 TERM_CAP = 100
 # A predicted decrease within this many allowances cannot be told from rounding.
 UNRESOLVABLE = 1e3
+# Growth of x or −f by this factor is divergence: past any useful scale, and in float32 still
+# short of overflowing when squared.
+DIVERGENCE = {4: 1e15, 8: 1e20}
 
 
 @record
@@ -51,7 +54,7 @@ def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dty
     return Limits(jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32))
 
 
-def _optimality(problem: Problem, gauge: Gauge, local: LocalModel, multipliers: Array) -> tuple[Array, Array]:
+def _optimality(problem: Problem, gauge: Gauge, local: LocalModel, multipliers: Array, tol: Array) -> tuple[Array, Array]:
     """The KKT error, scale-free and in the user's units.
 
     The scale-free one is a backward error. Each entry of ∇L is compared with the terms that sum
@@ -65,6 +68,7 @@ def _optimality(problem: Problem, gauge: Gauge, local: LocalModel, multipliers: 
     terms = jnp.minimum(terms, TERM_CAP * gauge.peak / local.size)
     # For entries whose terms all vanish at the solution.
     floor = problem.eps**SPAN_EXPONENT * jnp.maximum(jnp.max(terms * local.size), jnp.minimum(gauge.peak, 1))
+    floor = jnp.maximum(floor, negligible_change(gauge, point) / tol)
     relative = jnp.max(ratio(residual + unearned, terms + floor / local.reach))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * local.rows.margin, 0))
     return relative, jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
@@ -75,7 +79,7 @@ def assess(problem: Problem, state: State, local: LocalModel, direction: Directi
     # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.
     level = jnp.all(local.point.gradient == 0)
     multipliers = jnp.where(level, 0, direction.multipliers)
-    relative, absolute = _optimality(problem, state.gauge, local, multipliers)
+    relative, absolute = _optimality(problem, state.gauge, local, multipliers, tol)
     step = jnp.where(level, 0, max_abs(direction.step / local.size))
 
     loose_rows = problem.is_h | direction.tight | local.noise_rows | state.feasible
@@ -104,5 +108,6 @@ def assess(problem: Problem, state: State, local: LocalModel, direction: Directi
 
 def diverges(state: State, local: LocalModel, tol: Array) -> Array:
     """Whether x or −f has run away among points that are feasible relative to their size."""
-    runaway = jnp.any(jnp.stack([max_abs(state.point.x), -state.point.fun]) > state.gauge.divergence)
+    point, gauge, growth = state.point, state.gauge, DIVERGENCE[state.point.x.dtype.itemsize]
+    runaway = (max_abs(point.x) > growth * gauge.x_scale) | (-point.fun > growth * gauge.f_scale)
     return runaway & jnp.all(local.violations <= tol * local.rows.scale)

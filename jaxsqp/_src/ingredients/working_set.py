@@ -56,7 +56,7 @@ class WorkingSet:
 
 def empty(basis: Array, gradient: Array) -> WorkingSet:
     members = jnp.zeros(len(basis), jnp.int32)
-    return WorkingSet(basis, jnp.zeros_like(basis), basis @ gradient, members, jnp.int32(0))
+    return WorkingSet(basis, jnp.zeros_like(basis), gradient, members, jnp.int32(0))
 
 
 def dependence_threshold(like: Array) -> float:
@@ -118,7 +118,7 @@ def drop(working: WorkingSet, slot: Array) -> WorkingSet:
 def factorise(basis: Array, gradient: Array, point: Point, wanted: Array, first: Array) -> WorkingSet:
     """The working set of the `wanted` rows, less any that depend on earlier ones.
 
-    Rows marked `first` are tried before the others.
+    `gradient` is J∇f. Rows marked `first` are tried before the others.
     """
     n, row_count = len(basis), wanted.size
     done = 2 * row_count
