@@ -64,8 +64,13 @@ def run_rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
     return run_if(_in_any_lane(condition), lambda v: run_if(condition, change, v), value)
 
 
-def materialised(compute: Callable[[], T], finite: Array) -> T:
-    return compute()
+def first_of(*cases: tuple[Array, Callable[[], T]], otherwise: Callable[[], T]) -> T:
+    """if, elif and else: the result of the first case whose condition holds."""
+    index = jnp.int32(len(cases))
+    for position, (condition, _) in reversed(list(enumerate(cases))):
+        index = jnp.where(condition, position, index)
+    branches = [branch for _, branch in cases] + [otherwise]
+    return lax.switch(index, [lambda branch=branch: device_varying(branch()) for branch in branches])
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -6,21 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src import logbook
-from jaxsqp._src.control import choose, loop, record, run_if, run_rarely
-from jaxsqp._src.ingredients import (
-    arc_search,
-    best_point,
-    direction,
-    gauge,
-    hessian,
-    local_model,
-    luo2011,
-    merit,
-    recovery,
-    start,
-    termination,
-    update,
-)
+from jaxsqp._src.control import first_of, loop, record, run_if, run_rarely
+from jaxsqp._src.ingredients import arc_search, best_point, decision, gauge, plan, recovery, start, termination, update
+from jaxsqp._src.ingredients.plan import Plan
+from jaxsqp._src.ingredients.recovery import Tactic
 from jaxsqp._src.ingredients.start import WarmStart
 from jaxsqp._src.ingredients.state import Report, State
 from jaxsqp._src.ingredients.termination import Limits
@@ -41,53 +30,41 @@ class Outcome:
     history: History | None
 
 
-@record
-class _Carry:
-    state: State
-    history: History | None
-
-
-def _iterate(problem: Problem, settings: Settings, limits: Limits, carry: _Carry) -> _Carry:
-    state = run_rarely(carry.state.gauge.due, lambda s: gauge.probe(problem, s), carry.state)
-    local = local_model.build(problem, state, limits.tol)
-    model = hessian.current_model(problem, state, local, exact=settings.hessian == "exact")
-    heading = direction.active_set(state, local, model)
-    if settings.method == "luo2011":
-        heading = run_if(state.feasible, lambda _: luo2011.direction(problem, local, model.basis, settings.options), heading)
-    measure = merit.build(problem, state, local, heading)
-
-    assessment = termination.assess(problem, state, local, heading, measure, limits)
-    decision = recovery.decide(problem, settings, state, local, model, heading, assessment, limits)
-    report = best_point.describe(state, local, assessment)
-    if settings.verbose:
-        logbook.show(state, report, heading.members)
-    history = logbook.write(carry.history, state, report)
-    best = choose(best_point.supersedes(problem, state, report, decision.status), report, state.best)
-    state = replace(state, best=best, status=decision.status)
-
-    trial = arc_search.search(problem, settings, state, local, heading, measure, decision.searches)
-    point = run_if(trial.accepted, lambda _: problem.linearise(trial.x, trial.fun, trial.rows), state.point)
-    moves = trial.accepted & all_finite(point.gradient, point.jacobian)
-    radius = jnp.where(trial.accepted, max_abs((trial.x - state.point.x) / local.reach) / 2, jnp.inf)
-    running = decision.status == RUNNING
-    state = run_if(moves, lambda s: update.advance(problem, settings, s, local, model, heading, measure, decision, trial, point), state)
-    state = run_if(running & ~moves, lambda s: recovery.retry(problem, s, local, heading, decision, radius), state)
-    state = replace(
-        state,
-        working=jnp.where(running, state.working, heading.members | heading.tight),
-        curvature=replace(state.curvature, basis=jnp.where(running, state.curvature.basis, model.basis)),
-    )
-    return _Carry(state, history)
-
-
 def run(settings: Settings, problem: Problem, limits: Limits, x0: Array, warm: WarmStart | None) -> Outcome:
+    def one_pass(carry: tuple[State, History | None]) -> tuple[State, History | None]:
+        state, history = carry
+        state = run_rarely(state.gauge.due, lambda s: gauge.probe(problem, s), state)
+        proposal = plan.make(problem, settings, state, limits.tol)
+        found = termination.assess(problem, state, proposal, limits)
+        state, tactic = decision.decide(problem, settings, state, proposal, found, limits)
+        report = best_point.describe(state, proposal.local, found)
+        history = logbook.note(settings, history, state, report, proposal.direction.members)
+        state = best_point.keep_better(problem, state, report)
+        return _move(problem, settings, state, proposal, tactic), history
+
     state = start.initial_state(problem, settings, x0, warm)
-    end = loop(
-        lambda carry: carry.state.status == RUNNING,
-        lambda carry: _iterate(problem, settings, limits, carry),
-        _Carry(state, logbook.begin(state, settings.history_rows)),
-    )
-    state = end.state
+    state, history = loop(lambda carry: carry[0].status == RUNNING, one_pass, (state, logbook.begin(settings, state)))
     reusable = ~state.restoration.active & all_finite(state.curvature.basis, state.best.optimality)
     basis = jnp.where(reusable, state.curvature.basis, 0)
-    return Outcome(state.best, state.status, state.iterations, state.working, basis, end.history)
+    return Outcome(state.best, state.status, state.iterations, state.working, basis, history)
+
+
+def _move(problem: Problem, settings: Settings, state: State, proposal: Plan, tactic: Tactic) -> State:
+    """Search along the direction and step; failing that, get ready to try again from here."""
+    running, here, direction = state.status == RUNNING, state.point, proposal.direction
+    trial = arc_search.search(problem, settings, state, proposal, running & ~tactic.chosen)
+    there = run_if(trial.accepted, lambda _: problem.linearise(trial.x, trial.fun, trial.rows), here)
+
+    def advance() -> State:
+        return update.advance(problem, settings, state, proposal, trial, there)
+
+    def retry() -> State:
+        overshoot = jnp.where(trial.accepted, max_abs((trial.x - here.x) / proposal.local.reach), 0)
+        return recovery.retry(problem, state, proposal, tactic, overshoot)
+
+    def stop() -> State:
+        curvature = replace(state.curvature, basis=proposal.model.basis)
+        return replace(state, working=direction.members | direction.tight, curvature=curvature)
+
+    moves = trial.accepted & all_finite(there.gradient, there.jacobian)
+    return first_of((moves, advance), (running, retry), otherwise=stop)

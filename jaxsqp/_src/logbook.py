@@ -7,6 +7,7 @@ from jax import Array
 from jaxsqp._src.control import record
 from jaxsqp._src.ingredients.state import Report, State
 from jaxsqp._src.linalg import put
+from jaxsqp._src.options import Settings
 
 HEADER = f"{'iter':>5} {'f':>16} {'violation':>10} {'optimality':>10} {'step':>9} {'active':>6}"
 
@@ -23,19 +24,18 @@ class History:
 
 
 def _entry(state: State, report: Report) -> History:
-    return History(report.x, report.fun, report.violation, report.optimality, state.step_size)
+    return History(report.x, report.fun, jnp.max(report.violations), report.optimality, state.step_size)
 
 
-def begin(state: State, rows: int) -> History | None:
+def begin(settings: Settings, state: State) -> History | None:
+    rows = settings.history_rows
     if not rows:
         return None
     blank = jax.tree.map(lambda a: jnp.full((rows, *a.shape), jnp.nan, a.dtype), _entry(state, state.best))
-    return write(blank, state, state.best)
+    return _write(blank, state, state.best)
 
 
-def write(history: History | None, state: State, report: Report) -> History | None:
-    if history is None:
-        return None
+def _write(history: History, state: State, report: Report) -> History:
     return jax.tree.map(lambda rows, value: put(rows, state.iterations, value), history, _entry(state, report))
 
 
@@ -47,7 +47,10 @@ def _print_row(first_visit: Array, restoring: Array, iteration: Array, *columns:
     print(f"{HEADER}\n" * (int(iteration) == 0) + row + " restoring" * bool(restoring), flush=True)
 
 
-def show(state: State, report: Report, members: Array) -> None:
-    """Print a line of the iteration table, from the host."""
-    columns = report.fun, report.violation, report.optimality, state.step_size, jnp.count_nonzero(members)
-    jax.debug.callback(_print_row, state.progress.retries == 0, state.restoration.active, state.iterations, *columns)
+def note(settings: Settings, history: History | None, state: State, report: Report, members: Array) -> History | None:
+    """Print and record the current iterate, as far as the settings ask for either."""
+    if settings.verbose:
+        entry = _entry(state, report)
+        columns = entry.fun, entry.violation, entry.optimality, entry.step_size, jnp.count_nonzero(members)
+        jax.debug.callback(_print_row, state.progress.retries == 0, state.restoration.active, state.iterations, *columns)
+    return None if history is None else _write(history, state, report)

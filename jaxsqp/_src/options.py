@@ -58,6 +58,14 @@ class Settings:
     verbose: bool
     options: Options
 
+    @property
+    def follows_paper(self) -> bool:
+        return self.method == "luo2011"
+
+    @property
+    def exact(self) -> bool:
+        return self.hessian == "exact"
+
     def __post_init__(self) -> None:
         _check_choice("method", self.method, Method)
         _check_choice("hessian", self.hessian, Hessian)

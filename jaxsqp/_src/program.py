@@ -17,6 +17,7 @@ from jaxsqp._src.driver import Outcome
 from jaxsqp._src.ingredients import termination
 from jaxsqp._src.ingredients.start import WarmStart
 from jaxsqp._src.layout import PyTree, flatten, flatten_bound
+from jaxsqp._src.linalg import largest
 from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Problem
 from jaxsqp._src.solution import Multipliers, Solution
@@ -73,17 +74,18 @@ class Program:
         traced = self.traced
         outcome = sensitivity.differentiable(self.settings, self.problem(inputs), outcome)
         report, history = outcome.report, outcome.history
+        violation, worst_row = largest(report.violations)
         return Solution(
             x=traced.x.unflatten(report.x),
             fun=report.fun,
             success=outcome.status == int(Status.CONVERGED),
             status=outcome.status,
             iterations=outcome.iterations,
-            violation=report.violation,
+            violation=violation,
             optimality=report.optimality,
             multipliers=self._multipliers(report.multipliers),
             history=history and dataclasses.replace(history, x=traced.x.unflatten(history.x)),
-            _worst_row=report.worst_row,
+            _worst_row=worst_row,
             _hessian_basis=outcome.basis,
         )
 

@@ -1,26 +1,34 @@
 """Which iterate to return."""
 
-import jax.numpy as jnp
-from jax import Array
+from dataclasses import replace
 
+import jax.numpy as jnp
+
+from jaxsqp._src.control import choose
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.state import Report, State
 from jaxsqp._src.ingredients.termination import Assessment
-from jaxsqp._src.linalg import largest
 from jaxsqp._src.problem import Problem
 from jaxsqp._src.status import Status
 
 
-def describe(state: State, local: LocalModel, assessment: Assessment) -> Report:
-    violation, worst_row = largest(local.violations)
-    shortfall = jnp.where(local.infeasibility <= 1, 0, violation)
-    point = state.point
-    return Report(point.x, point.fun, violation, assessment.optimality, assessment.multipliers, worst_row, shortfall)
+def describe(state: State, local: LocalModel, found: Assessment) -> Report:
+    violation = jnp.max(local.violations)
+    return Report(
+        x=state.point.x,
+        fun=state.point.fun,
+        violations=local.violations,
+        optimality=found.optimality,
+        multipliers=found.multipliers,
+        shortfall=jnp.where(local.infeasibility <= 1, 0, violation),
+    )
 
 
-def supersedes(problem: Problem, state: State, current: Report, status: Array) -> Array:
+def keep_better(problem: Problem, state: State, current: Report) -> State:
     """Less violation wins, and then lower f. On a feasible descent path the latest point does."""
     best = state.best
-    better = (current.shortfall < best.shortfall) | ((current.shortfall == best.shortfall) & (current.fun <= best.fun))
+    ties = current.shortfall == best.shortfall
+    better = (current.shortfall < best.shortfall) | (ties & (current.fun <= best.fun))
     descending = state.feasible & (not problem.is_h.any())
-    return better | descending | (status == int(Status.CONVERGED)) | (status == int(Status.UNBOUNDED))
+    conclusive = (state.status == int(Status.CONVERGED)) | (state.status == int(Status.UNBOUNDED))
+    return replace(state, best=choose(better | descending | conclusive, current, best))

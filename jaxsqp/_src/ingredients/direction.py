@@ -58,7 +58,7 @@ def active_set(state: State, local: LocalModel, model: Convexified) -> Direction
         coordinates=solved.coordinates,
         working=solved.working,
         multipliers=jnp.where(solved.consistent, multipliers, 0),
-        members=solved.working.contains(wanted.size),
+        members=solved.members,
         tight=solved.tight,
         consistent=solved.consistent,
         escaping=escaping,

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import materialised
+from jaxsqp._src.control import run_if
 from jaxsqp._src.ingredients.state import Gauge, State
 from jaxsqp._src.linalg import diagonal_matrix, irregular_vector, max_abs, ratio
 from jaxsqp._src.problem import Point, Problem
@@ -16,7 +16,7 @@ SPAN_EXPONENT = 1 / 4
 # An entry of x0 within this many ulps of zero, relative to the largest, says nothing of its size.
 ZERO_ULPS = 1e3
 # Where the start shows no curvature, the first step is at most this many times the size of x.
-FIRST_STEP = 2.0
+FIRST_STEP = 10.0
 # x has travelled very far when it has grown this much. f has then levelled off if doubling x
 # changes it by less than this share of its scale, and of 1.
 FAR_OUT = 1e4
@@ -43,13 +43,13 @@ def unmeasured(problem: Problem, point: Point) -> Gauge:
     )
 
 
-def negligible_change(gauge: Gauge, point: Point) -> Array:
+def negligible_change(state: State) -> Array:
     """For iterates that have travelled very far, a change of f that is nothing on any scale; else 0.
 
     It lets a solve end where f only levels off, as 1/x does, with no minimum to converge to.
     """
-    far_out = max_abs(point.x) > FAR_OUT * gauge.x_scale
-    return jnp.where(far_out, LEVEL * jnp.minimum(gauge.peak, 1), 0)
+    far_out = max_abs(state.point.x) > FAR_OUT * state.gauge.x_scale
+    return jnp.where(far_out, LEVEL * jnp.minimum(state.gauge.peak, 1), 0)
 
 
 def _diagonal_basis(diagonal: Array, slope: Array, size: Array) -> Array:
@@ -62,11 +62,11 @@ def _diagonal_basis(diagonal: Array, slope: Array, size: Array) -> Array:
 def probe(problem: Problem, state: State) -> State:
     """Measure the response with one gradient near x. If there is no Hessian model yet, make one."""
     point, gauge = state.point, state.gauge
-    size = jnp.maximum(jnp.abs(point.x), gauge.typical)
+    size = state.size
     span = problem.eps**SPAN_EXPONENT
     nearby = offset_within_bounds(problem, point.x, span * size * irregular_vector(size))
     weights = jnp.where(problem.is_bound | state.restoration.active, 0, state.multipliers)
-    there = materialised(lambda: problem.weighted_gradient(nearby, jnp.ones_like(point.fun), weights), size)
+    there = run_if(jnp.any(nearby != point.x), lambda _: problem.weighted_gradient(nearby, jnp.ones_like(point.fun), weights), point.gradient)
     change = jnp.abs(there - point.gradient - point.combine(weights))
     distance = jnp.abs(nearby - point.x)
     change = jnp.where(jnp.isfinite(change) & (distance > 0), change, 0)
@@ -84,9 +84,10 @@ def probe(problem: Problem, state: State) -> State:
     )
 
 
-def update(problem: Problem, gauge: Gauge, point: Point, size: Array, step: Array, change: Array) -> Gauge:
+def after_step(problem: Problem, state: State, point: Point, change: Array) -> Gauge:
     """Take in a step to `point`, over which ∇L changed by `change`."""
-    span, length = problem.eps**SPAN_EXPONENT, max_abs(step / size)
+    gauge, size = state.gauge, state.size
+    span, length = problem.eps**SPAN_EXPONENT, max_abs((point.x - state.point.x) / size)
     still_valid = jnp.where(length < span, gauge.response, 0)
     peak = jnp.maximum(gauge.peak, max_abs(point.gradient * size))
     return replace(

@@ -45,7 +45,7 @@ class LocalModel:
 
 def build(problem: Problem, state: State, tol: Array) -> LocalModel:
     point, restoring = state.point, state.restoration.active
-    size = jnp.maximum(jnp.abs(point.x), state.gauge.typical)
+    size = state.size
     reach = jnp.maximum(size, 1)
     scale = point.abs_times(size)
     violations = problem.violations(point.rows)

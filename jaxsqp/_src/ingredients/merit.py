@@ -14,7 +14,9 @@ from jaxsqp._src.problem import Problem
 OBJECTIVE_ULPS = 4
 # A weight strictly above the multiplier makes any reduction of violation count as descent.
 PENALTY_FACTOR = 1.5
-DECAY=0.1
+# The share of an excess weight that survives an iteration. Powell's 1/2 lets one wild multiplier
+# hold the iterates to the rows for dozens of iterations.
+PENALTY_MEMORY = 0.1
 
 
 @record
@@ -28,8 +30,8 @@ class Merit:
 def build(problem: Problem, state: State, local: LocalModel, direction: Direction) -> Merit:
     point, strength = local.point, jnp.abs(direction.multipliers)
     # Powell's weights: they follow the multipliers up at once, and down gradually.
-    penalty = jnp.maximum(PENALTY_FACTOR * strength, (state.penalty + PENALTY_FACTOR * strength) / 2)
-    if DECAY: penalty = jnp.maximum(PENALTY_FACTOR * strength, DECAY*state.penalty + (1-DECAY)*PENALTY_FACTOR * strength)
+    needed = PENALTY_FACTOR * strength
+    penalty = needed + PENALTY_MEMORY * jnp.maximum(state.penalty - needed, 0)
     penalty = jnp.where(state.restoration.active, 0, penalty)
     # Rows that are kept feasible need none, unless they hold only to tolerance.
     kept = problem.is_bound | (problem.is_g & state.feasible & ~direction.tight & (point.rows <= 0))

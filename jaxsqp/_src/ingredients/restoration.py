@@ -55,7 +55,6 @@ def in_plain_units(restoration: Restoration, violations: Array) -> Restoration:
     return replace(restoration, weights=weights, plain=jnp.bool_(True), goal=goal)
 
 
-def reached_goal(problem: Problem, restoration: Restoration, rows: Array) -> Array:
-    violations = problem.violations(rows)
+def reached_goal(restoration: Restoration, violations: Array) -> Array:
     cut = objective(restoration.weights, violations) <= restoration.goal
     return cut & (jnp.max(violations) <= restoration.violation_goal)

@@ -1,12 +1,14 @@
 """The first iterate and the state around it."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import choose, loop, record
+from jaxsqp._src.control import choose, loop, record, run_if
 from jaxsqp._src.ingredients import gauge, recovery, restoration
 from jaxsqp._src.ingredients.state import Curvature, Report, State
-from jaxsqp._src.linalg import all_finite, irregular_vector, largest, pick
+from jaxsqp._src.linalg import all_finite, irregular_vector, pick
 from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Point, Problem
 from jaxsqp._src.status import RUNNING, Status
@@ -43,7 +45,8 @@ def _first_point(problem: Problem, x0: Array) -> Point:
         nudge = pick(nudges, count)
         shift = jnp.where(inward != 0, inward * jnp.abs(nudge), jnp.where(had_values, nudge * irregular_vector(x0), 0))
         x = problem.clip(x0 + shift * size)
-        point = problem.linearise(x, *problem.values(x))
+        fun, rows = problem.values(x)
+        point = run_if(all_finite(fun, rows), lambda _: problem.linearise(x, fun, rows), replace(blank, x=x, fun=fun, rows=rows))
         first, feasible = count == 0, problem.satisfies_g(point.rows)
         had_values = jnp.where(first, all_finite(point.fun, point.rows), had_values)
         was_feasible = jnp.where(first, feasible, was_feasible)
@@ -60,7 +63,7 @@ def _first_point(problem: Problem, x0: Array) -> Point:
 
 def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmStart | None) -> State:
     point = _first_point(problem, x0)
-    follows_paper = settings.method == "luo2011"
+    follows_paper = settings.follows_paper
     zero, zeros = jnp.zeros_like(point.fun), jnp.zeros_like(point.rows)
 
     # Zeros leave the first model to `gauge.probe`; the paper starts from the identity.
@@ -75,9 +78,11 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
     phase = restoration.inactive(point)
     if follows_paper:
         phase = choose(restoring, restoration.begin(problem, point, zero), phase)
-    violation, worst_row = largest(problem.violations(point.rows))
     valid = _valid_bounds(problem)
-    worst_row = jnp.where(jnp.all(valid), worst_row, problem.functions.row_count + largest(~valid)[1])
+    violations = problem.violations(point.rows)
+    if problem.bounded:  # so that the message names the first bound at fault
+        at_fault = jnp.pad(~valid, (problem.functions.row_count, x0.size))
+        violations = jnp.where(jnp.all(valid), violations, jnp.where(at_fault, jnp.inf, zero))
     unknown = zero + jnp.nan
     status = jnp.where(point.finite(), jnp.int32(RUNNING), int(Status.NON_FINITE))
     return State(
@@ -87,11 +92,11 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         penalty=zeros,
         feasible=feasible,
         step_size=zero,
-        curvature=Curvature(basis, zero, zero + 1, jnp.int32(0), restoring | (settings.hessian == "exact")),
+        curvature=Curvature(basis, zero, zero + 1, jnp.int32(0), restoring | settings.exact),
         gauge=gauge.unmeasured(problem, point),
         restoration=phase,
         progress=recovery.fresh_progress(zero),
-        best=Report(point.x, point.fun, violation, unknown, zeros, worst_row, zero + jnp.inf),
+        best=Report(point.x, point.fun, violations, unknown, zeros, zero + jnp.inf),
         iterations=jnp.int32(0),
         status=jnp.where(jnp.all(valid), status, int(Status.INVALID_BOUNDS)),
     )

@@ -1,5 +1,6 @@
 """What the loop carries from one pass to the next."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import record
@@ -58,10 +59,9 @@ class Report:
 
     x: Array
     fun: Array
-    violation: Array
+    violations: Array  # by row
     optimality: Array
     multipliers: Array
-    worst_row: Array
     shortfall: Array  # 0 if feasible to tolerance, else the violation
 
 
@@ -80,3 +80,8 @@ class State:
     best: Report
     iterations: Array
     status: Array
+
+    @property
+    def size(self) -> Array:
+        """The size of each variable, as best known."""
+        return jnp.maximum(jnp.abs(self.point.x), self.gauge.typical)

@@ -41,7 +41,8 @@ class Pivoting:
     multipliers: Array  # by slot; those of inequalities are never negative
     coordinates: Array  # p
     step: Array  # d = Jᵀp
-    excused: Array  # rows that cannot enter: members, and dependent rows that hold well enough
+    members: Array  # by row
+    excused: Array  # dependent rows that hold well enough
     tight: Array  # rows that oppose each other and leave no interior
     consistent: Array
     finished: Array
@@ -53,7 +54,7 @@ def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Ar
     """Minimise pull·∇f·d + ½dᵀHd subject to values + Ad ≤ 0 (= 0 for equalities)."""
     zeros, no = jnp.zeros_like(point.x), jnp.bool_(False)
     nothing = jnp.zeros(values.size, bool)
-    start = Pivoting(working, zeros, zeros, zeros, nothing, nothing, no, no, jnp.int32(0))
+    start = Pivoting(working, zeros, zeros, zeros, nothing, nothing, nothing, no, no, jnp.int32(0))
     limit = PIVOTS_PER_VARIABLE * point.x.size + values.size + SPARE_PIVOTS
 
     def visit(state: Pivoting) -> Pivoting:
@@ -63,12 +64,13 @@ def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Ar
         residual = values + point.times(step)
         noise = rows.margin / 4 + STEP_ULPS * jnp.finfo(step.dtype).eps * rows.scale * max_abs(step / size)
         excess = jnp.where(rows.equality, jnp.abs(residual), residual) - noise
-        candidate = (excess > 0) & ~state.excused & ~working.contains(values.size)
+        members = working.contains(values.size)
+        candidate = (excess > 0) & ~state.excused & ~members
         score, row = largest(jnp.where(candidate, ratio(excess, rows.scale), -1))
         wrong_sign = jnp.any((target < 0) & ~working.gather(rows.equality))
         optimal = ~wrong_sign & (score < 0)
         sign = jnp.sign(pick(residual, row))
-        state = replace(state, coordinates=coordinates, step=step, pivots=state.pivots + 1)
+        state = replace(state, coordinates=coordinates, step=step, members=members, pivots=state.pivots + 1)
         state = run_if(~optimal, lambda s: _pivot(s, point, rows, values, target, wrong_sign, row, sign), state)
         return replace(
             state,

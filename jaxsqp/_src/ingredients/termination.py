@@ -6,11 +6,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsqp._src.control import record
-from jaxsqp._src.ingredients.direction import Direction
-from jaxsqp._src.ingredients.gauge import SPAN_EXPONENT, negligible_change
+from jaxsqp._src.ingredients.gauge import negligible_change
 from jaxsqp._src.ingredients.local_model import LocalModel
-from jaxsqp._src.ingredients.merit import Merit
-from jaxsqp._src.ingredients.state import Gauge, State
+from jaxsqp._src.ingredients.plan import Plan
+from jaxsqp._src.ingredients.state import State
 from jaxsqp._src.linalg import max_abs, ratio
 from jaxsqp._src.problem import Problem
 
@@ -19,9 +18,13 @@ DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 # Comparing values of f cannot locate x better than about sqrt(eps). These are a few times that.
 NOISE_FLOOR_TOL = {4: 2e-3, 8: 5e-7}
 # The residual in the user's units, and the step, are safeguards behind the scale-free test.
-# They are looser than it by these factors.
+# They are looser than it: by this factor, and by this power.
 ABSOLUTE_SLACK = 10
-STEP_SLACK = 100
+STEP_EXPONENT = 2 / 3
+# An error below tol to this power needs no small step: f is flat there, as along a ridge.
+LEVEL_EXPONENT = 3 / 2
+# An entry of ∇L whose own terms all vanish is compared with eps to this power times the largest.
+FLOOR_EXPONENT = 1 / 5
 # No term counts for more than this many times the largest slope of f. Otherwise the exploding
 # multipliers near a point without any would make every residual look small.
 TERM_CAP = 100
@@ -43,6 +46,7 @@ class Limits:
 class Assessment:
     optimality: Array
     multipliers: Array
+    nearly_feasible: Array  # to the noise floor's tolerance
     stationary: Array  # a KKT point of the current objective, to tolerance
     at_noise_floor: Array  # as near to one as rounding may allow
 
@@ -54,42 +58,42 @@ def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dty
     return Limits(jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32))
 
 
-def _optimality(problem: Problem, gauge: Gauge, local: LocalModel, multipliers: Array, tol: Array) -> tuple[Array, Array]:
+def _optimality(problem: Problem, state: State, local: LocalModel, multipliers: Array, tol: Array) -> tuple[Array, Array]:
     """The KKT error, scale-free and in the user's units.
 
     The scale-free one is a backward error. Each entry of ∇L is compared with the terms that sum
     to it and with how much it was seen to respond to a relative change of x.
     """
-    point, strength = local.point, jnp.abs(multipliers)
+    point, gauge, strength = local.point, state.gauge, jnp.abs(multipliers)
     residual = jnp.abs(point.gradient + point.combine(multipliers))
     slack = jnp.where(local.rows.equality, 0, jnp.abs(point.rows))
     unearned = point.abs_combine(strength * jnp.minimum(ratio(slack, local.rows.scale), 1))
     terms = jnp.abs(point.gradient) + point.abs_combine(strength) + gauge.response
     terms = jnp.minimum(terms, TERM_CAP * gauge.peak / local.size)
-    # For entries whose terms all vanish at the solution.
-    floor = problem.eps**SPAN_EXPONENT * jnp.maximum(jnp.max(terms * local.size), jnp.minimum(gauge.peak, 1))
-    floor = jnp.maximum(floor, negligible_change(gauge, point) / tol)
+    floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(jnp.max(terms * local.size), jnp.minimum(gauge.peak, 1))
+    floor = jnp.maximum(floor, negligible_change(state) / tol)
     relative = jnp.max(ratio(residual + unearned, terms + floor / local.reach))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * local.rows.margin, 0))
     return relative, jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
 
 
-def assess(problem: Problem, state: State, local: LocalModel, direction: Direction, merit: Merit, limits: Limits) -> Assessment:
+def assess(problem: Problem, state: State, plan: Plan, limits: Limits) -> Assessment:
+    local, direction, merit = plan.local, plan.direction, plan.merit
     tol, floor_tol = limits.tol, limits.floor_tol
     # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.
     level = jnp.all(local.point.gradient == 0)
     multipliers = jnp.where(level, 0, direction.multipliers)
-    relative, absolute = _optimality(problem, state.gauge, local, multipliers, tol)
+    relative, absolute = _optimality(problem, state, local, multipliers, tol)
     step = jnp.where(level, 0, max_abs(direction.step / local.size))
 
     loose_rows = problem.is_h | direction.tight | local.noise_rows | state.feasible
     feasible = (local.infeasibility <= 1) & jnp.all(loose_rows | (local.violations == 0))
-    # The step need not vanish where f only levels off, as exp(−x) does.
-    settled = (step <= STEP_SLACK * tol) | (relative <= tol**1.5)
+    settled = (step <= tol**STEP_EXPONENT) | (relative <= tol**LEVEL_EXPONENT)
     solved = feasible & (relative <= tol) & (absolute <= ABSOLUTE_SLACK * tol) & settled
     unresolvable = -merit.slope <= UNRESOLVABLE * merit.allowance
+    nearly_feasible = local.infeasibility <= floor_tol / tol
     nearly_solved = (
-        (local.infeasibility <= floor_tol / tol)
+        nearly_feasible
         & (relative <= floor_tol)
         & ((absolute <= floor_tol) | (step <= floor_tol) | unresolvable)
     )
@@ -101,6 +105,7 @@ def assess(problem: Problem, state: State, local: LocalModel, direction: Directi
     return Assessment(
         optimality=jnp.where(restoring | ~direction.consistent, 1, relative),
         multipliers=jnp.where(restoring, 0, multipliers),
+        nearly_feasible=nearly_feasible,
         stationary=valid & jnp.where(restoring, exhausted, solved),
         at_noise_floor=valid & jnp.where(restoring, (gain <= jnp.sqrt(tol)) | unresolvable, nearly_solved),
     )

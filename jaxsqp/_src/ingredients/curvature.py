@@ -1,0 +1,75 @@
+"""Adapting the Hessian model to how each step turned out."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.ingredients import gauge, hessian, luo2011
+from jaxsqp._src.ingredients.arc_search import Trial
+from jaxsqp._src.ingredients.plan import Plan
+from jaxsqp._src.ingredients.state import Curvature, State
+from jaxsqp._src.linalg import max_abs
+from jaxsqp._src.options import Settings
+
+# After a step cut below this share, the next exact Hessian is damped to propose one like it.
+SHORT_STEP = 0.25
+# Damping fades by this factor per good step, and ends once it is this small beside the curvature.
+DAMPING_DECAY, NEGLIGIBLE_DAMPING = 0.1, 1e-2
+# Newton's step on a quadratic gains half the linear prediction. After one that gains more than
+# this share, steps along replaced pivots grow by this factor.
+TIMID_GAIN, BOLDNESS_GROWTH = 0.8, 4.0
+# A step is long if it changes some variable by this share of its size.
+LONG_STEP = 0.3
+# A differenced Hessian costs about as much as this many iterations, and one more for every so
+# many variables. BFGS gets its first only after spending that much, so easy solves never pay.
+REBUILD_COST, VARIABLES_PER_ITERATION = 2, 4
+# BFGS unlearns curvature slowly, so a model this much older than n iterations is rebuilt too.
+BFGS_LIFETIME = 30
+
+
+def _damping(state: State, plan: Plan, cut: Array) -> Array:
+    damping, direction = state.curvature.damping, plan.direction
+    modelled = direction.coordinates @ direction.coordinates
+    stiffness = modelled / (plan.model.metric @ direction.step**2)
+    raised = damping + stiffness * (SHORT_STEP / cut - 1)
+    faded = jnp.where(damping > NEGLIGIBLE_DAMPING * stiffness, DAMPING_DECAY * damping, 0)
+    was_rebuilt = state.curvature.stale & ~direction.escaping
+    return jnp.where(was_rebuilt, jnp.where(cut < SHORT_STEP, raised, faded), 0)
+
+
+def _boldness(state: State, plan: Plan, trial: Trial) -> Array:
+    boldness, merit = state.curvature.boldness, plan.merit
+    timid = trial.merit - merit.value < TIMID_GAIN * merit.slope
+    timid = timid & jnp.any(plan.model.curvature < 1)
+    boldness = jnp.where(timid, boldness * BOLDNESS_GROWTH, boldness / BOLDNESS_GROWTH)
+    return jnp.where(trial.cut == 1, jnp.maximum(boldness, 1), 1)
+
+
+def _deserves_rebuild(state: State, plan: Plan, trial: Trial, age: Array, is_long: Array) -> Array:
+    """Whether BFGS should restart from a differenced Hessian, as it does once the rows settle."""
+    n = trial.x.size
+    settled = (trial.length == 1) & ~is_long & jnp.all(plan.direction.members == state.working)
+    never_rebuilt = age > state.iterations
+    paid_for = age >= REBUILD_COST + n // VARIABLES_PER_ITERATION
+    return (settled & never_rebuilt & paid_for) | (age > BFGS_LIFETIME + n)
+
+
+def after_step(
+    settings: Settings, state: State, plan: Plan, trial: Trial, change: Array, troubled: Array
+) -> Curvature:
+    """The model for the next iterate, given that ∇L changed by `change` over the step."""
+    step, restoring = trial.x - state.point.x, state.restoration.active
+    is_long = max_abs(step / plan.local.size) > LONG_STEP
+    age = jnp.where(state.curvature.stale, 0, state.curvature.age) + 1
+    basis, stale = trial.working.basis, restoring | troubled | settings.exact
+    if settings.follows_paper and not settings.exact:
+        basis = hessian.bfgs_update(basis, luo2011.coordinates_of(step, basis), change)
+    elif not settings.exact:
+        basis = hessian.bfgs_update(basis, trial.coordinates, change)
+        stale = stale | _deserves_rebuild(state, plan, trial, age, is_long)
+
+    # After a long step that gained nothing, x is held still, so that the rows can be met and the
+    # point judged.
+    levelled = jnp.abs(trial.fun - state.point.fun) < gauge.negligible_change(state)
+    drifts = is_long & levelled & ~restoring
+    damping = jnp.maximum(_damping(state, plan, trial.cut), drifts.astype(step.dtype))
+    return Curvature(basis, damping, _boldness(state, plan, trial), age, stale | drifts)

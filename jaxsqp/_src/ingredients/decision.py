@@ -1,0 +1,95 @@
+"""Whether a pass stops, searches, or changes tactics."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.control import run_if
+from jaxsqp._src.ingredients import recovery, restoration, termination
+from jaxsqp._src.ingredients.plan import Plan
+from jaxsqp._src.ingredients.recovery import Tactic
+from jaxsqp._src.ingredients.state import Progress, State
+from jaxsqp._src.ingredients.termination import Assessment, Limits
+from jaxsqp._src.linalg import max_abs
+from jaxsqp._src.options import Settings
+from jaxsqp._src.problem import Problem
+from jaxsqp._src.status import RUNNING, Status
+
+# A backstop on passes at one point, above what all the remedies together can use.
+MAX_RETRIES = 40
+# A Hessian built with multipliers this far from the final ones cannot vouch for a minimum.
+MULTIPLIER_DRIFT = 1e-3
+
+
+def _credit_improvement(progress: Progress, error: Array) -> Progress:
+    """A step too small to show in the merit is still progress if it halved the error."""
+    improved = (progress.retries == 0) & (error < progress.least_error / 2)
+    return replace(
+        progress,
+        trouble=jnp.where(improved, 0, progress.trouble),
+        least_error=jnp.where(improved, error, progress.least_error),
+    )
+
+
+def _may_be_saddle(problem: Problem, state: State, plan: Plan) -> Array:
+    """Whether a Hessian built in this pass fails to show that a stationary point is a minimum."""
+    rows, multipliers = plan.local.rows, plan.direction.multipliers
+    drift = max_abs((multipliers - state.multipliers) * rows.scale)
+    outdated = drift > MULTIPLIER_DRIFT * max_abs(multipliers * rows.scale)
+    released = jnp.any(state.working & ~recovery.strongly_active(problem, plan) & ~rows.equality)
+    indefinite = jnp.any(plan.model.curvature < 1) | (plan.model.range_changed & released)
+    return indefinite | outdated | (state.restoration.active & ~state.restoration.second_order)
+
+
+def _tactic(problem: Problem, settings: Settings, state: State, plan: Plan, found: Assessment, stationary: Array) -> Tactic:
+    progress, phase, direction = state.progress, state.restoration, plan.direction
+    stuck = progress.trouble >= recovery.STUCK_AT[settings.hessian]
+    infeasible = plan.local.infeasibility > 1
+    ordinary = ~phase.active & ~stationary & ~direction.escaping
+
+    may_escape = stationary & state.curvature.stale & (progress.escape == 0)
+    may_escape = may_escape & (phase.active | (not settings.follows_paper))
+    escapes = run_if(may_escape, lambda _: _may_be_saddle(problem, state, plan), jnp.bool_(False))
+    final = stationary & ~escapes
+    relaxes = ordinary & ~direction.consistent & ~stuck & (progress.ambition > recovery.LEAST_AMBITION)
+
+    # The first exact Hessian knows no multipliers. It is worth building again once there are some.
+    uninformed = (state.iterations == 0) & (progress.retries == 0) & jnp.all(state.multipliers == 0)
+    informative = jnp.any((direction.multipliers != 0) & ~problem.is_bound)
+
+    restored = restoration.reached_goal(phase, plan.local.violations) | ~infeasible | (final & found.nearly_feasible)
+    ends = phase.active & (state.feasible if settings.follows_paper else restored)
+    exhausted = final | (progress.trouble >= recovery.GIVE_UP_AT)
+    return Tactic(
+        learns=ordinary & uninformed & informative & settings.exact,
+        escapes=escapes,
+        relaxes=relaxes,
+        starts_restoration=ordinary & infeasible & ~relaxes & (stuck | ~direction.consistent),
+        reweighs_restoration=phase.active & ~ends & exhausted & ~phase.plain,
+        ends_restoration=ends,
+    )
+
+
+def decide(problem: Problem, settings: Settings, state: State, plan: Plan, found: Assessment, limits: Limits) -> tuple[State, Tactic]:
+    """The state with its status set, and what to do in place of a search if it is still running."""
+    error = jnp.maximum(found.optimality, plan.local.infeasibility * limits.tol)
+    progress = _credit_improvement(state.progress, error)
+    state = replace(state, progress=progress)
+    stuck = progress.trouble >= recovery.STUCK_AT[settings.hessian]
+    stationary = found.stationary | (stuck & found.at_noise_floor)
+    tactic = _tactic(problem, settings, state, plan, found, stationary)
+
+    final = stationary & ~tactic.chosen
+    unrestorable = final & state.restoration.active
+    gives_up = (progress.trouble >= recovery.GIVE_UP_AT) & ~tactic.chosen
+    status = jnp.int32(RUNNING)
+    for condition, verdict in (  # later entries take precedence
+        (gives_up | unrestorable | (progress.retries > MAX_RETRIES), Status.STALLED),
+        ((state.iterations >= limits.max_iter) & ~tactic.escapes, Status.MAX_ITER),
+        (unrestorable & ~found.nearly_feasible & (state.best.shortfall > 0), Status.INFEASIBLE),
+        (termination.diverges(state, plan.local, limits.tol), Status.UNBOUNDED),
+        (final & ~state.restoration.active, Status.CONVERGED),
+    ):
+        status = jnp.where(condition, int(verdict), status)
+    return replace(state, status=status), tactic
