@@ -1,10 +1,10 @@
 """`solve`: its arguments and their checks."""
 
+import inspect
 import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -75,15 +75,23 @@ def solve(
     """
     variables = as_variables(x0)
     program, inputs = prepare(
-        f, g, variables, h, bounds, args, method, hessian, tol, max_iter, warm_start, failed_derivative, history, verbose, options
+        f, g, Layout.of(variables), h, bounds, args, method, hessian, tol, max_iter, warm_start, failed_derivative, history, verbose, options
     )
     return compiled(program)(inputs, variables)
+
+
+def with_defaults(keywords: dict[str, Any]) -> dict[str, Any]:
+    """`solve`'s keywords, with its defaults for those that are missing."""
+    defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items() if p.default is not p.empty}
+    for name in keywords.keys() - defaults.keys():
+        raise TypeError(f"{name!r} is not a keyword of solve. Use one of: {', '.join(defaults)}.")
+    return defaults | keywords
 
 
 def prepare(
     f: UserFunction,
     g: UserFunction | None,
-    x0: PyTree,
+    layout: Layout,
     h: UserFunction | None,
     bounds: tuple[PyTree, PyTree] | None,
     args: tuple[Any, ...],
@@ -102,9 +110,7 @@ def prepare(
     max_iter = _checked_max_iter(max_iter, history)
     history_rows = int(max_iter) + 1 if history else 0
     settings = Settings(method, hessian, failed_derivative, history_rows, bool(verbose), options)
-    if not isinstance(args, tuple):
-        raise TypeError(f"args is a {type(args).__name__}, but must be a tuple. For one argument, write args=(value,).")
-    layout = Layout.of(x0)
+    tracing.check_args(args)
     _check_size(layout, rows=0)
     with jax.default_matmul_precision("highest"):
         traced, parameters = tracing.trace(f, g, h, layout, args)

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
 
 from jaxsqp._src import kernel
 from jaxsqp._src.options import Options
@@ -34,6 +35,17 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
     return _sequential(flat_lane, fused)(*leaves)
 
 
+def _per_device(over_lanes: Callable[..., T], is_batched: list[bool], leaves: tuple[Any, ...]) -> Callable[..., T]:
+    """If the lanes are explicitly sharded, let each device loop over its own."""
+    shardings = [jax.typeof(leaf).sharding for leaf, batched in zip(leaves, is_batched, strict=True) if batched]
+    sharded = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
+    if sharded is None:
+        return over_lanes
+    divided = PartitionSpec(sharded.spec[0])
+    specs = tuple(divided if batched else PartitionSpec() for batched in is_batched)
+    return jax.shard_map(over_lanes, mesh=sharded.mesh, in_specs=specs, out_specs=divided, check_vma=False)
+
+
 def _sequential(function: Callable[..., T], fused: bool) -> Callable[..., T]:
     scheduled = custom_vmap(kernel.as_kernel(function) if fused else function)
 
@@ -45,7 +57,7 @@ def _sequential(function: Callable[..., T], fused: bool) -> Callable[..., T]:
 
             return lax.map(one_lane, [leaf if batched else None for leaf, batched in zip(leaves, is_batched, strict=True)])
 
-        results = _sequential(over_lanes, fused)(*leaves)
+        results = _per_device(_sequential(over_lanes, fused), is_batched, leaves)(*leaves)
         return results, jax.tree.map(lambda _: True, results)
 
     return scheduled

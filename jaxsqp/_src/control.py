@@ -1,5 +1,6 @@
 """Pytree records and the control flow that the solver is written in."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -21,6 +23,19 @@ def static() -> Any:
 def record(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass and a pytree."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def outside_any_trace() -> bool:
+    """Whether this is plain Python, not under `jit`, `vmap`, `grad` or the like."""
+    current = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(current == get_opaque_trace_state())
+
+
+def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
+    """A context in which new arrays have the mesh that these arrays are typed with, if any."""
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))]
+    return jax.sharding.use_abstract_mesh(next((mesh for mesh in meshes if not mesh.empty), meshes[0]))
 
 
 def device_varying(tree: T) -> T:

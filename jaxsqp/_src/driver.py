@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,6 +32,8 @@ class Outcome:
 
 
 def run(settings: Settings, problem: Problem, limits: Limits, x0: Array, warm: WarmStart | None) -> Outcome:
+    chex.assert_shape([x0, problem.lower, problem.upper], (problem.functions.n,))
+
     def one_pass(carry: tuple[State, History | None]) -> tuple[State, History | None]:
         state, history = carry
         state = run_rarely(state.gauge.due, lambda s: gauge.probe(problem, s), state)

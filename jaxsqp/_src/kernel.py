@@ -12,6 +12,8 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn
 
@@ -57,15 +59,25 @@ def is_matrix_product(equation: JaxprEqn) -> bool:
 
 def fits(program: Jaxpr) -> bool:
     """Whether a program can be one kernel."""
-    return all(
+    numeric = not any(jnp.issubdtype(var.aval.dtype, jax.dtypes.extended) for var in program.invars)  # type: ignore[attr-defined]
+    return numeric and all(
         equation.primitive.name in INLINABLE and is_small(equation) and not is_matrix_product(equation)
         for equation in equations(program)
     )
 
 
 def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, of arrays, marked to be one kernel."""
+
     def call(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(jax.jit(function)(*args))
+        # XLA aborts the process if a kernel has a parameter that nothing reads. So empty arrays
+        # stay outside, and the first entry of every other is returned as well.
+        def reading_all(filled: dict[int, Array]) -> tuple[T, list[Array]]:
+            whole = (filled[i] if i in filled else jnp.zeros_like(arg) for i, arg in enumerate(args))
+            return function(*whole), [arg.ravel()[0] for arg in filled.values()]
+
+        results, _ = jax.jit(reading_all)({i: arg for i, arg in enumerate(args) if jnp.size(arg)})
+        leaves, structure = jax.tree.flatten(results)
         # Marking one result marks the call that produced it, and nothing inside.
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(structure, leaves)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsqp._src.control import record
 from jaxsqp._src.ingredients import working_set
-from jaxsqp._src.linalg import diagonal_matrix, indices, matmul, max_abs, outer
+from jaxsqp._src.linalg import diagonal_matrix, matmul, max_abs, outer, take
 from jaxsqp._src.problem import Point, Problem
 
 # A row of the reduced Hessian within this many ulps of the terms that form it is a flat direction.
@@ -25,12 +25,12 @@ class KktSystem:
     duals: Array  # Yᵀ, one line per row of the problem
     reduced_inverse: Array  # Z(ZᵀHZ)⁺Zᵀ
 
-    def solve(self, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        """(dx, dλ) with H·dx + N·dλ = force and Nᵀdx = offset."""
-        force, offset = right
+    def solve(self, right: Array) -> Array:
+        """(dx, dλ) with H·dx + N·dλ = force and Nᵀdx = offset, each pair stacked."""
+        force, offset = jnp.split(right, [len(self.hessian)])
         normal = jnp.where(self.active, offset, 0) @ self.duals
         step = normal + self.reduced_inverse @ (force - self.hessian @ normal)
-        return step, self.duals @ (force - self.hessian @ step)
+        return jnp.concatenate([step, self.duals @ (force - self.hessian @ step)])
 
 
 def _equilibration(hessian: Array, point: Point, multipliers: Array) -> Array:
@@ -60,14 +60,14 @@ def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> 
     equations = Point(x, point.fun, x, x, reduced)
     solver = working_set.factorise(jnp.eye(x.size, dtype=x.dtype), x, equations, curved, curved)
     return KktSystem(
-        active=frame.contains(wanted.size),
+        active=frame.includes,
         hessian=hessian,
-        duals=_duals(frame, wanted.size),
-        reduced_inverse=matmul(null.T, matmul(_duals(solver, x.size).T, null)),
+        duals=_duals(frame),
+        reduced_inverse=matmul(null.T, matmul(_duals(solver).T, null)),
     )
 
 
-def _duals(working: working_set.WorkingSet, row_count: int) -> Array:
+def _duals(working: working_set.WorkingSet) -> Array:
     """For each member, the shortest step that changes it by 1 and the others not at all."""
-    slots = (indices(row_count)[:, None] == working.members[None, :]) & working.occupied[None, :]
-    return matmul(slots.astype(working.dual.dtype), matmul(working.dual.T, working.basis))
+    by_slot = matmul(working.dual.T, working.basis)
+    return jnp.where(working.includes[:, None], take(by_slot, jnp.maximum(working.slots, 0)), 0)

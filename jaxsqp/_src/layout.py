@@ -58,7 +58,7 @@ class Layout:
     @classmethod
     def of(cls, tree: PyTree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(map(jnp.shape, leaves)), tuple(map(jnp.result_type, leaves)))
+        return cls(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), tuple(map(jnp.result_type, leaves)))
 
     @property
     def size(self) -> int:

@@ -9,6 +9,8 @@ from jaxsqp._src.control import repeat
 
 # From this order on, blocked LAPACK routines beat loops of rank-one updates.
 BLOCKED_ORDER = 64
+# Up to this many entries, XLA unrolls a product written as a sum, which beats its `dot`.
+TINY = 256
 # Multiples of the golden ratio spread evenly and share no symmetry with a user's problem.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -34,6 +36,14 @@ def take(vector: Array, positions: Array) -> Array:
 
 def outer(column: Array, row: Array) -> Array:
     return column[:, None] * row[None, :]
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector[None, :], axis=1) if matrix.size <= TINY else matrix @ vector
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    return jnp.sum(vector[:, None] * matrix, axis=0) if matrix.size <= TINY else vector @ matrix
 
 
 @jax.jit

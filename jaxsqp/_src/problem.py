@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsqp._src.control import record, static
 from jaxsqp._src.functions import Functions, Parameters
-from jaxsqp._src.linalg import all_finite, indices, pick
+from jaxsqp._src.linalg import all_finite, indices, matvec, pick, vecmat
 
 
 def far(like: Array) -> float:
@@ -37,12 +37,12 @@ class Point:
 
     def times(self, step: Array) -> Array:
         """A · step."""
-        general = self.jacobian @ step
+        general = matvec(self.jacobian, step)
         return jnp.concatenate([general, -step, step]) if self._bounded else general
 
     def abs_times(self, size: Array) -> Array:
         """|A| · size."""
-        general = jnp.abs(self.jacobian) @ size
+        general = matvec(jnp.abs(self.jacobian), size)
         return jnp.concatenate([general, size, size]) if self._bounded else general
 
     def extent(self) -> Array:
@@ -52,12 +52,12 @@ class Point:
     def combine(self, weights: Array) -> Array:
         """Aᵀ · weights."""
         general, lower, upper = self.split(weights)
-        return general @ self.jacobian + upper - lower
+        return vecmat(general, self.jacobian) + upper - lower
 
     def abs_combine(self, weights: Array) -> Array:
         """|A|ᵀ · weights."""
         general, lower, upper = self.split(weights)
-        return general @ jnp.abs(self.jacobian) + upper + lower
+        return vecmat(general, jnp.abs(self.jacobian)) + upper + lower
 
     def split(self, per_row: Array) -> tuple[Array, Array, Array]:
         """The entries for g and h, for lower bounds and for upper bounds (zeros if none)."""

@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import get_opaque_trace_state
 
 from jaxsqp._src import driver, kernel, sensitivity
 from jaxsqp._src.batching import run_lanes
-from jaxsqp._src.control import device_varying, record
+from jaxsqp._src.control import device_varying, mesh_of, outside_any_trace, record
 from jaxsqp._src.driver import Outcome
 from jaxsqp._src.ingredients import termination
 from jaxsqp._src.ingredients.start import WarmStart
@@ -96,7 +95,8 @@ class Program:
         return Multipliers(g.split(parts[0]), h.split(parts[1]), x.unflatten(parts[2]), x.unflatten(parts[3]))
 
     def solve(self, inputs: Inputs, x0: PyTree) -> Solution:
-        return self.finish(inputs, self.run(inputs, x0))
+        with mesh_of((inputs, x0)):
+            return self.finish(inputs, self.run(inputs, x0))
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
@@ -107,8 +107,5 @@ def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solutio
 
 def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
     """`program.solve` under `jit`."""
-    current = get_opaque_trace_state()
-    with jax.core.eval_context():
-        outside_any_trace = current == get_opaque_trace_state()
-    quick = outside_any_trace and kernel.is_available() and program.traced.functions.is_small
+    quick = outside_any_trace() and kernel.is_available() and program.traced.functions.is_small
     return _jitted(program, quick)

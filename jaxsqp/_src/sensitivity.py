@@ -55,13 +55,13 @@ def _jvp(problem: Problem, function: Callable[..., Any], primals: tuple[Any, ...
     return jax.vjp(pullback, jax.tree.map(jnp.zeros_like, result))[1](tangents)[0]
 
 
-def _kkt_terms(problem: Problem, x: Array, multipliers: Array, active: Array) -> tuple[Array, Array]:
+def _kkt_terms(problem: Problem, x: Array, multipliers: Array, active: Array) -> Array:
     """∇L and the active rows."""
     gradient = problem.weighted_gradient(x, jnp.ones((), x.dtype), multipliers)
     if problem.bounded:
         lower, upper = jnp.split(multipliers[problem.functions.row_count :], 2)
         gradient = gradient + upper - lower
-    return gradient, jnp.where(active, problem.values(x)[1], 0)
+    return jnp.concatenate([gradient, jnp.where(active, problem.values(x)[1], 0)])
 
 
 def _attach_jvp(settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_Root, _Root]:
@@ -85,25 +85,26 @@ def _attach_jvp(settings: Settings, primals: tuple[Any, ...], tangents: tuple[An
     with jax.default_matmul_precision("highest"):
         system = run_lanes(kkt_system.factorise, settings.options, *lax.stop_gradient((problem, root.x, root.multipliers, active)))
 
-        def in_parameters(moved: dict[int, Array]) -> tuple[tuple[Array, Array], Array]:
+        def in_parameters(moved: dict[int, Array]) -> tuple[Array, Array]:
             shifted = with_parameters(moved)
             fun, rows = shifted.values(root.x)
             lagrangian = fun + jnp.sum(jnp.where(active, root.multipliers * rows, 0))
             return _kkt_terms(shifted, root.x, root.multipliers, system.active), lagrangian
 
-        def in_unknowns(change: tuple[Array, Array]) -> tuple[Array, Array]:
+        def in_unknowns(change: Array) -> Array:
+            d_x, d_multipliers = jnp.split(change, [root.x.size])
             terms = functools.partial(_kkt_terms, with_parameters(moving), active=system.active)
-            return _jvp(problem, terms, (root.x, root.multipliers), (change[0], jnp.where(system.active, change[1], 0)))
+            return _jvp(problem, terms, (root.x, root.multipliers), (d_x, jnp.where(system.active, d_multipliers, 0)))
 
         # By the envelope theorem, the change of f is that of L at fixed x and multipliers.
         forcing, d_fun = _jvp(problem, in_parameters, (moving,), (directions,))
-        d_x, d_multipliers = lax.custom_linear_solve(
+        change = lax.custom_linear_solve(
             in_unknowns,
-            jax.tree.map(jnp.negative, forcing),
+            -forcing,
             solve=lambda _, right: system.solve(right),
             transpose_solve=lambda _, right: jax.linear_transpose(system.solve, right)(right)[0],
         )
-
+    d_x, d_multipliers = jnp.split(change, [root.x.size])
     return root, jax.tree.map(on_failure, _Root(d_x, d_multipliers, d_fun))
 
 

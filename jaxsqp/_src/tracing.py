@@ -70,6 +70,11 @@ def _call(name: str, function: UserFunction | None, x: PyTree, args: tuple[Any, 
     return result
 
 
+def check_args(args: object) -> None:
+    if not isinstance(args, tuple):
+        raise TypeError(f"args is a {type(args).__name__}, but must be a tuple. For one argument, write args=(value,).")
+
+
 def _is_dynamic(leaf: object, static_integers: bool) -> bool:
     return is_array_like(leaf) and not (static_integers and isinstance(leaf, int))
 
@@ -91,7 +96,12 @@ def _trace(f: UserFunction, g: UserFunction | None, h: UserFunction | None, x: L
         return flatten(results[0], x.dtype)[0], flatten(results[1:], x.dtype)
 
     dynamic = [leaf for leaf in leaves if _is_dynamic(leaf, static_integers)]
-    closed = jax.make_jaxpr(stacked)(dynamic, device_varying(jnp.zeros(x.size, x.dtype)))
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        closed = jax.make_jaxpr(stacked)(dynamic, device_varying(jnp.zeros(x.size, x.dtype)))
+    else:  # traced without a mesh, the program can later run on each device of one
+        types = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, dynamic)]
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            closed = jax.make_jaxpr(stacked)(types, jax.ShapeDtypeStruct((x.size,), x.dtype))
     floats = [dtype for layout in (x, *layouts) for dtype in layout.dtypes if jnp.issubdtype(dtype, jnp.floating)]
     eps = max(float(jnp.finfo(dtype).eps) for dtype in floats)
     functions = Functions(closed, layouts[1].size, eps)

@@ -124,7 +124,7 @@ class _Search:
         viable = solved.consistent & (detour <= max_abs(straight / local.reach) + problem.eps**0.5)
         return replace(
             trial,
-            x=jnp.where(viable, self.place(solved.step, solved.members, values), point.x),
+            x=jnp.where(viable, self.place(solved.step, solved.working.includes, values), point.x),
             length=length,
             cut=trial.cut * factor,
             coordinates=solved.coordinates,

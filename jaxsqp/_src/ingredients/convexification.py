@@ -7,7 +7,7 @@ shift of the whole diagonal, this does not slow the well-behaved directions for 
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsqp._src.control import record, repeat, run_rarely
@@ -93,7 +93,7 @@ def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Ar
 
 def convexify(hessian: Array, local: LocalModel, working: Array, tuning: Curvature) -> Convexified:
     point, metric = local.point, _metric(hessian, local)
-    scaling = metric**-0.5
+    scaling = lax.rsqrt(metric)
     frame = working_set.factorise(diagonal_matrix(scaling), scaling * point.gradient, point, working, local.rows.equality)
     in_range = frame.occupied
     rotated = matmul(matmul(frame.basis, hessian), frame.basis.T) + tuning.damping * jnp.eye(metric.size, dtype=metric.dtype)

@@ -9,7 +9,7 @@ from jaxsqp._src.ingredients.convexification import Convexified
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.state import State
 from jaxsqp._src.ingredients.working_set import WorkingSet
-from jaxsqp._src.linalg import indices, irregular_vector, largest, max_abs
+from jaxsqp._src.linalg import indices, irregular_vector, largest, matvec, max_abs
 
 # Attempts to leave a stationary point: two directions, each with both signs.
 ESCAPES = 4
@@ -24,10 +24,13 @@ class Direction:
     coordinates: Array  # of the step, in the working set's basis
     working: WorkingSet
     multipliers: Array  # by row
-    members: Array  # by row
     tight: Array  # rows that leave no interior
     consistent: Array
     escaping: Array  # the step follows negative curvature away from a stationary point
+
+    @property
+    def members(self) -> Array:
+        return self.working.includes
 
 
 def _escape(model: Convexified, size: Array, attempt: Array) -> Array:
@@ -47,18 +50,17 @@ def active_set(state: State, local: LocalModel, model: Convexified) -> Direction
     point, equality, attempt = local.point, local.rows.equality, state.progress.escape
     escaping = (attempt > 0) & (attempt <= ESCAPES) & jnp.any(model.curvature < 1)
     # An escape enters as a false gradient, so that the subproblem bends it around weakly active rows.
-    gradient = run_if(escaping, lambda g: g - _escape(model, local.size, attempt), model.basis @ point.gradient)
+    gradient = run_if(escaping, lambda g: g - _escape(model, local.size, attempt), matvec(model.basis, point.gradient))
     wanted = equality | (state.working & local.hard)
     working = working_set.factorise(model.basis, gradient, point, wanted, equality)
     solved = subproblem.solve(working, point, local.rows, local.size, local.values, jnp.ones_like(point.fun))
-    multipliers = solved.working.scatter(solved.multipliers, wanted.size)
+    multipliers = solved.working.scatter(solved.multipliers)
     return Direction(
         step=solved.step,
         bend=jnp.zeros_like(solved.step),
         coordinates=solved.coordinates,
         working=solved.working,
         multipliers=jnp.where(solved.consistent, multipliers, 0),
-        members=solved.members,
         tight=solved.tight,
         consistent=solved.consistent,
         escaping=escaping,

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsqp._src.control import run_if
 from jaxsqp._src.ingredients.state import Gauge, State
@@ -56,7 +56,7 @@ def _diagonal_basis(diagonal: Array, slope: Array, size: Array) -> Array:
     """J for a diagonal Hessian model, on the scale of f and of each variable."""
     floor = slope / FIRST_STEP + jnp.finfo(size.dtype).eps ** 0.5 * max_abs(diagonal * size**2)
     floor = jnp.where(floor > 0, floor, 1) / jnp.maximum(size, 1) ** 2
-    return diagonal_matrix(jnp.maximum(diagonal, floor) ** -0.5)
+    return diagonal_matrix(lax.rsqrt(jnp.maximum(diagonal, floor)))
 
 
 def probe(problem: Problem, state: State) -> State:

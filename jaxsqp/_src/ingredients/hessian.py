@@ -9,7 +9,7 @@ from jaxsqp._src.ingredients.convexification import Convexified, convexify
 from jaxsqp._src.ingredients.gauge import offset_within_bounds
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.state import State
-from jaxsqp._src.linalg import matmul, diagonal_matrix, indices, max_abs, outer, put
+from jaxsqp._src.linalg import matmul, matvec, vecmat, diagonal_matrix, indices, max_abs, outer, put
 from jaxsqp._src.problem import Point, Problem
 
 # Powell's rule: an update keeps at least this share of the old curvature along the step.
@@ -22,14 +22,14 @@ def bfgs_update(basis: Array, coordinates: Array, change: Array) -> Array:
     In J's coordinates H is the identity, and the update of the factor has rank one. So the
     model stays positive definite whatever the rounding, and is never factorised.
     """
-    secant = basis @ change
+    secant = matvec(basis, change)
     modelled, measured = coordinates @ coordinates, coordinates @ secant
     least = POWELL_SHARE * modelled
     trust = jnp.where(measured < least, (modelled - least) / (modelled - measured), 1)
     secant = trust * secant + (1 - trust) * coordinates
     measured = jnp.maximum(measured, least)
     column = coordinates / (jnp.sqrt(modelled) * jnp.sqrt(measured)) - secant / measured
-    return basis + outer(jnp.where(jnp.isfinite(jnp.sum(column)), column, 0), coordinates @ basis)
+    return basis + outer(jnp.where(jnp.isfinite(jnp.sum(column)), column, 0), vecmat(coordinates, basis))
 
 
 def _differenced_hessian(problem: Problem, local: LocalModel, weights: Array) -> Array:

@@ -46,7 +46,7 @@ def sub_algorithm_a(point: Point, g: Array, epsilon0: float) -> WorkingSet:
         regular = (frame.count == jnp.sum(near, dtype=jnp.int32)) & (log_det >= jnp.log(epsilon))
         return epsilon / 2, frame, regular | (epsilon < working_set.dependence_threshold(g))
 
-    empty = working_set.empty(identity, point.gradient)
+    empty = working_set.empty(identity, point.gradient, g.size)
     return loop(lambda carry: ~carry[2], attempt, (jnp.asarray(epsilon0, g.dtype), empty, jnp.bool_(False)))[1]
 
 
@@ -63,7 +63,7 @@ def _multiplier_estimate(point: Point, working: WorkingSet) -> Array:
 def steps(problem: Problem, local: LocalModel, basis: Array, options: Options) -> Steps:
     point, g = local.point, local.values
     frame = sub_algorithm_a(point, g, options.epsilon0)
-    active = frame.contains(g.size)
+    active = frame.includes
     working = working_set.factorise(basis, basis @ point.gradient, point, active, active)
 
     def subproblem(a: Array) -> tuple[Array, Array]:
@@ -97,15 +97,13 @@ def steps(problem: Problem, local: LocalModel, basis: Array, options: Options) -
 
 def direction(problem: Problem, local: LocalModel, basis: Array, options: Options) -> Direction:
     found = steps(problem, local, basis, options)
-    row_count = local.values.size
     return Direction(
         step=found.d,
         bend=found.d_tilde,
         coordinates=coordinates_of(found.d, found.working.basis),
         working=found.working,
-        multipliers=found.working.scatter(jnp.maximum(found.v, 0), row_count),
-        members=found.working.contains(row_count),
-        tight=jnp.zeros(row_count, bool),
+        multipliers=found.working.scatter(jnp.maximum(found.v, 0)),
+        tight=jnp.zeros(local.values.size, bool),
         consistent=jnp.isfinite(jnp.sum(found.d)),
         escaping=jnp.bool_(False),
     )

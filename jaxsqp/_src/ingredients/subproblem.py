@@ -14,7 +14,7 @@ from jax import Array
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.ingredients import working_set
 from jaxsqp._src.ingredients.working_set import WorkingSet
-from jaxsqp._src.linalg import indices, largest, max_abs, pick, put, ratio
+from jaxsqp._src.linalg import indices, largest, matvec, max_abs, pick, put, ratio, vecmat
 from jaxsqp._src.problem import Point
 
 # Rounding in A·d, in ulps of the row's scale times the step.
@@ -41,7 +41,6 @@ class Pivoting:
     multipliers: Array  # by slot; those of inequalities are never negative
     coordinates: Array  # p
     step: Array  # d = Jᵀp
-    members: Array  # by row
     excused: Array  # dependent rows that hold well enough
     tight: Array  # rows that oppose each other and leave no interior
     consistent: Array
@@ -54,23 +53,22 @@ def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Ar
     """Minimise pull·∇f·d + ½dᵀHd subject to values + Ad ≤ 0 (= 0 for equalities)."""
     zeros, no = jnp.zeros_like(point.x), jnp.bool_(False)
     nothing = jnp.zeros(values.size, bool)
-    start = Pivoting(working, zeros, zeros, zeros, nothing, nothing, nothing, no, no, jnp.int32(0))
+    start = Pivoting(working, zeros, zeros, zeros, nothing, nothing, no, no, jnp.int32(0))
     limit = PIVOTS_PER_VARIABLE * point.x.size + values.size + SPARE_PIVOTS
 
     def visit(state: Pivoting) -> Pivoting:
         working = state.working
         coordinates, target = working.solve(pull * working.gradient, working.gather(values))
-        step = coordinates @ working.basis
+        step = vecmat(coordinates, working.basis)
         residual = values + point.times(step)
         noise = rows.margin / 4 + STEP_ULPS * jnp.finfo(step.dtype).eps * rows.scale * max_abs(step / size)
         excess = jnp.where(rows.equality, jnp.abs(residual), residual) - noise
-        members = working.contains(values.size)
-        candidate = (excess > 0) & ~state.excused & ~members
+        candidate = (excess > 0) & ~state.excused & ~working.includes
         score, row = largest(jnp.where(candidate, ratio(excess, rows.scale), -1))
         wrong_sign = jnp.any((target < 0) & ~working.gather(rows.equality))
         optimal = ~wrong_sign & (score < 0)
         sign = jnp.sign(pick(residual, row))
-        state = replace(state, coordinates=coordinates, step=step, members=members, pivots=state.pivots + 1)
+        state = replace(state, coordinates=coordinates, step=step, pivots=state.pivots + 1)
         state = run_if(~optimal, lambda s: _pivot(s, point, rows, values, target, wrong_sign, row, sign), state)
         return replace(
             state,
@@ -88,11 +86,11 @@ def _pivot(
     """Move the multipliers towards `target`, dropping a member on the way or adding `row` after."""
     working = state.working
     normal = point.normal(row)
-    whitened = working.basis @ normal
+    whitened = matvec(working.basis, normal)
     dependent = ~wrong_sign & ~working_set.is_independent(working, whitened)
 
     # A dependent row is this combination of the members, and can only enter in exchange for one.
-    shares = sign * (whitened @ working.dual)
+    shares = sign * vecmat(whitened, working.dual)
     significant = jnp.abs(shares) * working.gather(rows.scale) > (
         working_set.dependence_threshold(shares) * pick(rows.scale, row)
     )
@@ -112,7 +110,7 @@ def _pivot(
     opposed = dependent & ~holds & ~blocked
     conceded = opposed & (touches | (conflict <= pick(rows.concession, row)))
     is_row = indices(values.size) == row
-    partners = working.scatter(significant.astype(shares.dtype), values.size) > 0
+    partners = working.scatter(significant)
 
     exchanges = dependent & ~holds & blocked
     drops, adds = wrong_sign | exchanges, exchanges | (~wrong_sign & ~dependent)
@@ -122,7 +120,7 @@ def _pivot(
     multipliers = jnp.where(drops, put(multipliers, slot, pick(multipliers, working.count - 1)), multipliers)
     working = run_if(drops, lambda w: working_set.drop(w, slot), working)
     multipliers = jnp.where(adds, put(multipliers, working.count, sign * length), multipliers)
-    working = run_if(adds, lambda w: working_set.add(w, row, w.basis @ normal), working)
+    working = run_if(adds, lambda w: working_set.add(w, row, matvec(w.basis, normal)), working)
     return replace(
         state,
         working=working,

@@ -14,7 +14,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxsqp._src.control import loop, record, run_if, run_rarely
-from jaxsqp._src.linalg import BLOCKED_ORDER, indices, outer, pick, put, take
+from jaxsqp._src.linalg import BLOCKED_ORDER, indices, matvec, outer, pick, put, take, vecmat
 from jaxsqp._src.problem import Point
 
 # A gradient is dependent when its part outside the members' span is below eps to this power:
@@ -30,33 +30,35 @@ class WorkingSet:
     dual: Array  # R⁻ᵀ, zero outside its leading count × count block
     gradient: Array  # J∇f
     members: Array  # the row in each of the n slots; meaningful below `count`
+    slots: Array  # the slot of each row, or −1
     count: Array
 
     @property
     def occupied(self) -> Array:
         return indices(len(self.basis)) < self.count
 
+    @property
+    def includes(self) -> Array:
+        """Which rows are members."""
+        return self.slots >= 0
+
     def gather(self, per_row: Array) -> Array:
         """The members' entries, by slot."""
         return jnp.where(self.occupied, take(per_row, self.members), jnp.zeros((), per_row.dtype))
 
-    def scatter(self, per_slot: Array, row_count: int) -> Array:
+    def scatter(self, per_slot: Array) -> Array:
         """Slot values placed at their rows, with zeros elsewhere."""
-        match = self.members[:, None] == indices(row_count)[None, :]
-        return jnp.where(self.occupied, per_slot, 0) @ match.astype(per_slot.dtype)
-
-    def contains(self, row_count: int) -> Array:
-        return self.scatter(jnp.ones_like(self.gradient), row_count) > 0
+        return jnp.where(self.includes, take(per_slot, jnp.maximum(self.slots, 0)), jnp.zeros((), per_slot.dtype))
 
     def solve(self, gradient: Array, values: Array) -> tuple[Array, Array]:
         """Minimise gradient·p + ½‖p‖² with values + Nᵀd = 0; return p and the slots' multipliers."""
-        normal = -(self.dual @ values)
-        return jnp.where(self.occupied, normal, -gradient), -((normal + gradient) @ self.dual)
+        normal = -matvec(self.dual, values)
+        return jnp.where(self.occupied, normal, -gradient), -vecmat(normal + gradient, self.dual)
 
 
-def empty(basis: Array, gradient: Array) -> WorkingSet:
-    members = jnp.zeros(len(basis), jnp.int32)
-    return WorkingSet(basis, jnp.zeros_like(basis), gradient, members, jnp.int32(0))
+def empty(basis: Array, gradient: Array, row_count: int) -> WorkingSet:
+    members, slots = jnp.zeros(len(basis), jnp.int32), jnp.full(row_count, -1, jnp.int32)
+    return WorkingSet(basis, jnp.zeros_like(basis), gradient, members, slots, jnp.int32(0))
 
 
 def dependence_threshold(like: Array) -> float:
@@ -80,7 +82,7 @@ def _reflector(vector: Array, slot: Array) -> tuple[Array, Array]:
 def _reflect(working: WorkingSet, mirror: Array) -> WorkingSet:
     return replace(
         working,
-        basis=working.basis - outer(mirror, mirror @ working.basis),
+        basis=working.basis - outer(mirror, vecmat(mirror, working.basis)),
         gradient=working.gradient - mirror * (mirror @ working.gradient),
     )
 
@@ -90,11 +92,12 @@ def add(working: WorkingSet, row: Array, whitened: Array) -> WorkingSet:
     """Add an independent row whose gradient a is given as Ja."""
     slot = working.count
     mirror, landing = _reflector(jnp.where(working.occupied, 0, whitened), slot)
-    dual_row = jnp.where(indices(whitened.size) == slot, 1, -(whitened @ working.dual)) / landing
+    dual_row = jnp.where(indices(whitened.size) == slot, 1, -vecmat(whitened, working.dual)) / landing
     return replace(
         _reflect(working, mirror),
         dual=put(working.dual, slot, dual_row),
         members=put(working.members, slot, row),
+        slots=put(working.slots, row, slot),
         count=slot + 1,
     )
 
@@ -102,14 +105,16 @@ def add(working: WorkingSet, row: Array, whitened: Array) -> WorkingSet:
 def drop(working: WorkingSet, slot: Array) -> WorkingSet:
     """Drop a member. The last member moves into its slot."""
     last = working.count - 1
+    leaving, moving = pick(working.members, slot), pick(working.members, last)
     position = indices(len(working.basis))
     mirror, _ = _reflector(pick(working.dual, slot, axis=1), last)
-    dual = working.dual - outer(mirror, mirror @ working.dual)
+    dual = working.dual - outer(mirror, vecmat(mirror, working.dual))
     dual = jnp.where(position[None, :] == slot, pick(dual, last, axis=1)[:, None], dual)
     return replace(
         _reflect(working, mirror),
         dual=jnp.where((position[:, None] < last) & (position[None, :] < last), dual, 0),
-        members=put(working.members, slot, pick(working.members, last)),
+        members=put(working.members, slot, moving),
+        slots=put(put(working.slots, moving, slot), leaving, jnp.int32(-1)),
         count=last,
     )
 
@@ -123,7 +128,7 @@ def factorise(basis: Array, gradient: Array, point: Point, wanted: Array, first:
     n, row_count = len(basis), wanted.size
     done = 2 * row_count
     rank = jnp.where(wanted, jnp.where(first, 0, row_count) + indices(row_count), done)
-    working = empty(basis, gradient)
+    working = empty(basis, gradient, row_count)
     start = working, jnp.min(rank)
     if n >= BLOCKED_ORDER:
         many = jnp.count_nonzero(wanted) > n // BLOCKED_SHARE
@@ -132,7 +137,7 @@ def factorise(basis: Array, gradient: Array, point: Point, wanted: Array, first:
     def add_next(carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
         working, current = carry
         row = jnp.where(current < row_count, current, current - row_count)
-        whitened = working.basis @ point.normal(row)
+        whitened = matvec(working.basis, point.normal(row))
         working = run_if(is_independent(working, whitened), lambda w: add(w, row, whitened), working)
         return working, jnp.min(jnp.where(rank > current, rank, done))
 
@@ -154,4 +159,5 @@ def _add_block(vacant: WorkingSet, point: Point, rank: Array) -> tuple[WorkingSe
     identity = jnp.eye(n, dtype=triangle.dtype)
     dual = solve_triangular(jnp.where(block, triangle, identity), identity, trans="T")
     basis, gradient = rotation.T @ vacant.basis, vacant.gradient @ rotation
-    return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, count), pick(ranks, count)
+    slots = vacant.slots.at[jnp.where(indices(n) < count, members, row_count)].set(indices(n), mode="drop")
+    return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, slots, count), pick(ranks, count)

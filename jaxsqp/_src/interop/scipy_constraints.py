@@ -1,0 +1,98 @@
+"""SciPy's ways of writing constraints and bounds, as g, h and (lower, upper)."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+DICT_KEYS = frozenset({"type", "fun", "args"})
+
+# lower <= function(x, *args) <= upper. A plain tuple, so that equal problems share a compilation.
+Range = tuple[Callable[..., Any], tuple[Any, ...], np.ndarray, np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    g: Callable[..., list[Array]]
+    h: Callable[..., list[Array]]
+    ignored: list[str]
+
+
+def _linear(x: Array, matrix: np.ndarray) -> Array:
+    return jnp.asarray(matrix, x.dtype) @ x
+
+
+def _evaluate(ranges: tuple[Range, ...], equalities: bool, x: Array, *_: Any) -> list[Array]:
+    """The equality or the inequality rows. As in SciPy, `minimize`'s own args do not reach them."""
+    rows = []
+    for function, args, lower, upper in ranges:
+        values = jnp.ravel(jnp.asarray(function(x, *args)))
+        if {lower.size, upper.size} - {1, values.size}:
+            raise ValueError(
+                f"A constraint has {values.size} values, but {lower.size} lower and {upper.size} upper limits. "
+                "Give scalars, or one limit per value."
+            )
+        lower, upper = (np.broadcast_to(limit, values.shape) for limit in (lower, upper))
+        fixed = lower == upper
+        sides = [(1, fixed, lower)] if equalities else [(-1, ~fixed & (lower != -np.inf), lower), (1, ~fixed & (upper != np.inf), upper)]
+        for sign, used, limit in sides:
+            if used.any():
+                chosen = values if used.all() else values[np.flatnonzero(used)]
+                rows.append(sign * (chosen - jnp.asarray(limit[used], x.dtype)))
+    return rows
+
+
+def _from_dict(constraint: dict[str, Any]) -> tuple[Range, list[str]]:
+    kind = str(constraint.get("type")).lower()
+    if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
+        raise ValueError(f"The constraint {constraint!r} is incomplete. Give it a 'fun' and a 'type' of 'eq' or 'ineq'.")
+    upper = np.array(0.0 if kind == "eq" else np.inf)  # SciPy's inequalities are fun(x) >= 0
+    unused = [key for key, value in constraint.items() if key not in DICT_KEYS and value is not None]
+    return (constraint["fun"], tuple(constraint.get("args", ())), np.array(0.0), upper), unused
+
+
+def _from_object(constraint: Any) -> tuple[Range, list[str]]:
+    from scipy.optimize import LinearConstraint, NonlinearConstraint
+    from scipy.sparse import issparse
+
+    if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
+        raise TypeError(f"{constraint!r} is not a constraint. Use a dict, a LinearConstraint or a NonlinearConstraint.")
+    limits = np.ravel(np.asarray(constraint.lb, float)), np.ravel(np.asarray(constraint.ub, float))
+    # Trial points may violate a constraint, which is what SciPy's keep_feasible forbids.
+    unused = ["keep_feasible"] if np.any(constraint.keep_feasible) else []
+    if isinstance(constraint, LinearConstraint):
+        matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A
+        return (_linear, (np.asarray(matrix, float),), *limits), unused
+    unused += [name for name in ("jac", "hess") if callable(getattr(constraint, name))]
+    unused += [name for name in ("finite_diff_rel_step", "finite_diff_jac_sparsity") if getattr(constraint, name) is not None]
+    return (constraint.fun, (), *limits), unused
+
+
+def translate(constraints: Any) -> Rows:
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    parts = [_from_dict(c) if isinstance(c, dict) else _from_object(c) for c in constraints]
+    ranges = tuple(limits for limits, _ in parts)
+    ignored = [f"{name} of constraint {i}" for i, (_, names) in enumerate(parts) for name in names]
+    return Rows(functools.partial(_evaluate, ranges, False), functools.partial(_evaluate, ranges, True), ignored)
+
+
+def translate_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
+    from scipy.optimize import Bounds
+
+    if bounds is None:
+        return None
+    if isinstance(bounds, Bounds):
+        return np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+    pairs = list(bounds)
+    if not pairs:
+        return None
+    if len(pairs) not in (1, n) or not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
+        raise ValueError(f"bounds must be a Bounds object, or a (low, high) pair for each of the {n} variables.")
+    lower = np.hstack([-np.inf if low is None else low for low, _ in pairs])
+    upper = np.hstack([np.inf if high is None else high for _, high in pairs])
+    return lower.astype(float), upper.astype(float)
