@@ -32,6 +32,9 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
     leaves, structure = jax.tree.flatten((problem, *args))
     flat_lane = jax.jit(lambda *leaves: lane(*jax.tree.unflatten(structure, leaves)))
     fused = fused and kernel.fits(flat_lane.trace(*leaves).jaxpr.jaxpr)
+    if fused and jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual:
+        # XLA may split the loop over lanes between devices, which a kernel cannot talk to.
+        return _sequential(kernel.as_kernel(flat_lane), fused=False)(*leaves)
     return _sequential(flat_lane, fused)(*leaves)
 
 

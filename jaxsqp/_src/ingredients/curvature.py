@@ -67,9 +67,10 @@ def after_step(
         basis = hessian.bfgs_update(basis, trial.coordinates, change)
         stale = stale | _deserves_rebuild(state, plan, trial, age, is_long)
 
-    # After a long step that gained nothing, x is held still, so that the rows can be met and the
-    # point judged.
+    # After a long step that gained nothing, or on the way to infinity, x is held still so that
+    # the rows can be met and the point judged.
     levelled = jnp.abs(trial.fun - state.point.fun) < gauge.negligible_change(state)
-    drifts = is_long & levelled & ~restoring
+    drifts = ((is_long & levelled) | gauge.has_run_away(state)) & ~restoring
     damping = jnp.maximum(_damping(state, plan, trial.cut), drifts.astype(step.dtype))
-    return Curvature(basis, damping, _boldness(state, plan, trial), age, stale | drifts)
+    proven = state.curvature.proven | state.curvature.stale
+    return Curvature(basis, damping, _boldness(state, plan, trial), age, proven, stale | drifts)

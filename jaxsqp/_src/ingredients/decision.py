@@ -20,6 +20,8 @@ from jaxsqp._src.status import RUNNING, Status
 MAX_RETRIES = 40
 # A Hessian built with multipliers this far from the final ones cannot vouch for a minimum.
 MULTIPLIER_DRIFT = 1e-3
+# A KKT error within this many ulps needs no second opinion.
+EXACT_ULPS = 100
 
 
 def _credit_improvement(progress: Progress, error: Array) -> Progress:
@@ -37,7 +39,7 @@ def _may_be_saddle(problem: Problem, state: State, plan: Plan) -> Array:
     rows, multipliers = plan.local.rows, plan.direction.multipliers
     drift = max_abs((multipliers - state.multipliers) * rows.scale)
     outdated = drift > MULTIPLIER_DRIFT * max_abs(multipliers * rows.scale)
-    released = jnp.any(state.working & ~recovery.strongly_active(problem, plan) & ~rows.equality)
+    released = jnp.any(state.working & ~recovery.strongly_active(problem, state, plan) & ~rows.equality)
     indefinite = jnp.any(plan.model.curvature < 1) | (plan.model.range_changed & released)
     return indefinite | outdated | (state.restoration.active & ~state.restoration.second_order)
 
@@ -58,11 +60,16 @@ def _tactic(problem: Problem, settings: Settings, state: State, plan: Plan, foun
     uninformed = (state.iterations == 0) & (progress.retries == 0) & jnp.all(state.multipliers == 0)
     informative = jnp.any((direction.multipliers != 0) & ~problem.is_bound)
 
+    # A BFGS model grown from a diagonal may be far too stiff in directions that it has not seen,
+    # and then its short step says nothing. It matters unless x is at a vertex or exact.
+    unproven = ~(state.curvature.proven | state.curvature.stale) & (not settings.follows_paper)
+    unproven = unproven & (direction.working.count < direction.step.size) & (found.optimality > EXACT_ULPS * problem.eps)
+
     restored = restoration.reached_goal(phase, plan.local.violations) | ~infeasible | (final & found.nearly_feasible)
     ends = phase.active & (state.feasible if settings.follows_paper else restored)
     exhausted = final | (progress.trouble >= recovery.GIVE_UP_AT)
     return Tactic(
-        learns=ordinary & uninformed & informative & settings.exact,
+        learns=ordinary & uninformed & informative if settings.exact else stationary & unproven,
         escapes=escapes,
         relaxes=relaxes,
         starts_restoration=ordinary & infeasible & ~relaxes & (stuck | ~direction.consistent),

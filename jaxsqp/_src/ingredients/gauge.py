@@ -21,6 +21,9 @@ FIRST_STEP = 10.0
 # changes it by less than this share of its scale, and of 1.
 FAR_OUT = 1e4
 LEVEL = 1e-7
+# Growth of x or −f by this factor, by float width, is divergence: past any useful scale, and in
+# float32 still short of overflowing when squared.
+DIVERGENCE = {4: 1e15, 8: 1e20}
 
 
 def offset_within_bounds(problem: Problem, x: Array, offset: Array) -> Array:
@@ -39,8 +42,14 @@ def unmeasured(problem: Problem, point: Point) -> Gauge:
         x_scale=jnp.maximum(jnp.max(magnitude), 1),
         f_scale=zero,
         row_scale=point.extent(),
+        row_terms=point.abs_times(magnitude) + jnp.abs(point.rows),
         due=jnp.bool_(True),
     )
+
+
+def has_run_away(state: State) -> Array:
+    point, gauge, growth = state.point, state.gauge, DIVERGENCE[state.point.x.dtype.itemsize]
+    return (max_abs(point.x) > growth * gauge.x_scale) | (-point.fun > growth * gauge.f_scale)
 
 
 def negligible_change(state: State) -> Array:

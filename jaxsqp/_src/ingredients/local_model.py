@@ -24,6 +24,8 @@ EXCUSABLE_GROWTH = 1e6
 NOISE_ROW = 1e-14
 # A linearisation that removes all but this share of the violation is good enough to step on.
 CONCESSION = 0.1
+# A row's scale is at most this many times its terms, now and at the start.
+SCALE_CAP = 10
 
 
 @record
@@ -43,11 +45,18 @@ class LocalModel:
     noise_rows: Array
 
 
+def _row_scales(problem: Problem, state: State) -> Array:
+    """|A|·size, unless the row's actual terms show that some size is a gross overestimate."""
+    scale, at_start = state.point.abs_times(state.size), state.gauge.row_terms
+    cap = SCALE_CAP * (state.point.abs_times(jnp.abs(state.point.x)) + at_start)
+    return jnp.where((at_start > 0) & ~problem.is_bound, jnp.minimum(scale, cap), scale)
+
+
 def build(problem: Problem, state: State, tol: Array) -> LocalModel:
     point, restoring = state.point, state.restoration.active
     size = state.size
     reach = jnp.maximum(size, 1)
-    scale = point.abs_times(size)
+    scale = _row_scales(problem, state)
     violations = problem.violations(point.rows)
 
     extent = point.extent()

@@ -30,13 +30,15 @@ RADIUS = 10.0
 # An inconsistent subproblem is asked to remove this much less of the violation, and again, down
 # to the second figure. Then restoration takes over.
 RELAXATION, LEAST_AMBITION = 0.2, 2e-3
+# The force, in ulps of the largest, that holding a row at its safety margin can take.
+FORCE_ULPS = 100
 
 
 @record
 class Tactic:
     """What to do instead of a search. With nothing set, the pass searches."""
 
-    learns: Array  # rebuild the Hessian with the multipliers just found
+    learns: Array  # rebuild the Hessian, with the multipliers just found
     escapes: Array  # look for negative curvature
     relaxes: Array
     starts_restoration: Array
@@ -57,12 +59,13 @@ def fresh_progress(like: Array) -> Progress:
     return Progress(RADIUS * one, one, trouble=none, least_error=jnp.inf * one, escape=none, retries=none)
 
 
-def strongly_active(problem: Problem, plan: Plan) -> Array:
+def strongly_active(problem: Problem, state: State, plan: Plan) -> Array:
     """The rows whose multipliers are more than rounding."""
-    local, resolution = plan.local, problem.eps**0.5
+    local = plan.local
     force = jnp.abs(plan.direction.multipliers) * local.rows.scale
     slope = max_abs(local.point.gradient * local.size)
-    return force > resolution * jnp.maximum(slope, resolution * jnp.max(force))
+    rounding = FORCE_ULPS * problem.eps * jnp.maximum(jnp.max(force), local.f_weight * state.gauge.peak)
+    return force > jnp.maximum(problem.eps**0.5 * slope, rounding)
 
 
 def _next_restoration(problem: Problem, state: State, plan: Plan, tactic: Tactic) -> Restoration:
@@ -98,7 +101,7 @@ def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, overshoot:
     return replace(
         state,
         multipliers=jnp.where(restarts, 0, multipliers),
-        working=jnp.where(uninformative, state.working, strongly_active(problem, plan)) & ~restarts,
+        working=jnp.where(uninformative, state.working, strongly_active(problem, state, plan)) & ~restarts,
         penalty=jnp.where(restarts, 0, state.penalty),
         curvature=replace(
             curvature,

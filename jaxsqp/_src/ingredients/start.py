@@ -68,6 +68,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
 
     # Zeros leave the first model to `gauge.probe`; the paper starts from the identity.
     multipliers, basis = zeros, jnp.eye(x0.size, dtype=x0.dtype) * int(follows_paper)
+    is_warm = jnp.bool_(False)
     if warm is not None:
         is_warm = all_finite(warm.basis, warm.multipliers) & jnp.any(warm.basis != 0)
         multipliers = jnp.where(is_warm, warm.multipliers, 0)
@@ -92,7 +93,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         penalty=zeros,
         feasible=feasible,
         step_size=zero,
-        curvature=Curvature(basis, zero, zero + 1, jnp.int32(0), restoring | settings.exact),
+        curvature=Curvature(basis, zero, zero + 1, jnp.int32(0), is_warm, restoring | settings.exact),
         gauge=gauge.unmeasured(problem, point),
         restoration=phase,
         progress=recovery.fresh_progress(zero),

@@ -15,6 +15,7 @@ class Curvature:
     damping: Array  # added to the next rebuilt Hessian, in its own metric
     boldness: Array  # lengthens steps along directions where the Hessian had to be changed
     age: Array  # quasi-Newton updates since J was built
+    proven: Array  # J descends from second derivatives or a warm start, not from a guess
     stale: Array  # J must be rebuilt before it is used
 
 
@@ -27,7 +28,8 @@ class Gauge:
     peak: Array  # the largest such change of f seen anywhere
     x_scale: Array  # at the start
     f_scale: Array  # at the start, or 0 until f has shown any
-    row_scale: Array  # at the start
+    row_scale: Array  # each row's extent at the start
+    row_terms: Array  # |A||x| + |row| at the start
     due: Array  # the response must be probed before it is used
 
 

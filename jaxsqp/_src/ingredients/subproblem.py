@@ -41,11 +41,18 @@ class Pivoting:
     multipliers: Array  # by slot; those of inequalities are never negative
     coordinates: Array  # p
     step: Array  # d = Jᵀp
-    excused: Array  # dependent rows that hold well enough
+    excused: Array  # rows that were examined and hold well enough
     tight: Array  # rows that oppose each other and leave no interior
     consistent: Array
     finished: Array
     pivots: Array
+
+
+@record
+class _Entrant:
+    row: Array
+    sign: Array  # −1 for an equality that is violated from below
+    violated: Array
 
 
 @jax.jit
@@ -63,13 +70,16 @@ def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Ar
         residual = values + point.times(step)
         noise = rows.margin / 4 + STEP_ULPS * jnp.finfo(step.dtype).eps * rows.scale * max_abs(step / size)
         excess = jnp.where(rows.equality, jnp.abs(residual), residual) - noise
-        candidate = (excess > 0) & ~state.excused & ~working.includes
-        score, row = largest(jnp.where(candidate, ratio(excess, rows.scale), -1))
+        # A row that is at zero now and stays there is examined last, in case it is tight.
+        grazing = ~rows.equality & (residual > -noise) & (jnp.abs(values) <= rows.tolerance)
+        scores = jnp.where(excess > 0, ratio(excess, rows.scale), jnp.where(grazing, 0, -1))
+        score, row = largest(jnp.where(state.excused | working.includes, -1, scores))
         wrong_sign = jnp.any((target < 0) & ~working.gather(rows.equality))
         optimal = ~wrong_sign & (score < 0)
-        sign = jnp.sign(pick(residual, row))
+        sign = jnp.where(pick(rows.equality & (residual < 0), row), -1, jnp.ones_like(score))
+        entrant = _Entrant(row, sign, violated=score > 0)
         state = replace(state, coordinates=coordinates, step=step, pivots=state.pivots + 1)
-        state = run_if(~optimal, lambda s: _pivot(s, point, rows, values, target, wrong_sign, row, sign), state)
+        state = run_if(~optimal, lambda s: _pivot(s, point, rows, values, target, wrong_sign, entrant), state)
         return replace(
             state,
             multipliers=jnp.where(optimal, target, state.multipliers),
@@ -81,10 +91,10 @@ def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Ar
 
 
 def _pivot(
-    state: Pivoting, point: Point, rows: Rows, values: Array, target: Array, wrong_sign: Array, row: Array, sign: Array
+    state: Pivoting, point: Point, rows: Rows, values: Array, target: Array, wrong_sign: Array, entrant: _Entrant
 ) -> Pivoting:
-    """Move the multipliers towards `target`, dropping a member on the way or adding `row` after."""
-    working = state.working
+    """Move the multipliers towards `target`, dropping a member on the way or adding a row after."""
+    working, row, sign = state.working, entrant.row, entrant.sign
     normal = point.normal(row)
     whitened = matvec(working.basis, normal)
     dependent = ~wrong_sign & ~working_set.is_independent(working, whitened)
@@ -112,8 +122,8 @@ def _pivot(
     is_row = indices(values.size) == row
     partners = working.scatter(significant)
 
-    exchanges = dependent & ~holds & blocked
-    drops, adds = wrong_sign | exchanges, exchanges | (~wrong_sign & ~dependent)
+    exchanges = entrant.violated & dependent & ~holds & blocked
+    drops, adds = wrong_sign | exchanges, exchanges | (entrant.violated & ~wrong_sign & ~dependent)
     length = jnp.where(drops, -negative_length, 0)
     multipliers = start - length * fall
     multipliers = jnp.where(working.gather(rows.equality), multipliers, jnp.maximum(multipliers, 0))
@@ -125,7 +135,7 @@ def _pivot(
         state,
         working=working,
         multipliers=jnp.where(working.occupied, multipliers, 0),
-        excused=(state.excused & ~drops) | (is_row & ((dependent & holds) | conceded)),
+        excused=(state.excused & ~drops) | (is_row & ~drops & ~adds),
         tight=state.tight | (opposed & touches & (is_row | partners)),
-        finished=opposed & ~conceded,
+        finished=entrant.violated & opposed & ~conceded,
     )

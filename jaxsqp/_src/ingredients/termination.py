@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsqp._src.control import record
-from jaxsqp._src.ingredients.gauge import negligible_change
+from jaxsqp._src.ingredients.gauge import has_run_away, negligible_change
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.state import State
@@ -30,9 +30,6 @@ FLOOR_EXPONENT = 1 / 5
 TERM_CAP = 100
 # A predicted decrease within this many allowances cannot be told from rounding.
 UNRESOLVABLE = 1e3
-# Growth of x or −f by this factor is divergence: past any useful scale, and in float32 still
-# short of overflowing when squared.
-DIVERGENCE = {4: 1e15, 8: 1e20}
 
 
 @record
@@ -58,7 +55,7 @@ def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dty
     return Limits(jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32))
 
 
-def _optimality(problem: Problem, state: State, local: LocalModel, multipliers: Array, tol: Array) -> tuple[Array, Array]:
+def _optimality(problem: Problem, state: State, local: LocalModel, multipliers: Array, limits: Limits) -> tuple[Array, Array]:
     """The KKT error, scale-free and in the user's units.
 
     The scale-free one is a backward error. Each entry of ∇L is compared with the terms that sum
@@ -70,8 +67,9 @@ def _optimality(problem: Problem, state: State, local: LocalModel, multipliers: 
     unearned = point.abs_combine(strength * jnp.minimum(ratio(slack, local.rows.scale), 1))
     terms = jnp.abs(point.gradient) + point.abs_combine(strength) + gauge.response
     terms = jnp.minimum(terms, TERM_CAP * gauge.peak / local.size)
-    floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(jnp.max(terms * local.size), jnp.minimum(gauge.peak, 1))
-    floor = jnp.maximum(floor, negligible_change(state) / tol)
+    floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(max_abs(terms * point.x), jnp.minimum(gauge.peak, 1))
+    floor = jnp.maximum(floor, problem.eps / limits.floor_tol * jnp.max(terms * local.size))  # rounding
+    floor = jnp.maximum(floor, negligible_change(state) / limits.tol)
     relative = jnp.max(ratio(residual + unearned, terms + floor / local.reach))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * local.rows.margin, 0))
     return relative, jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
@@ -83,7 +81,7 @@ def assess(problem: Problem, state: State, plan: Plan, limits: Limits) -> Assess
     # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.
     level = jnp.all(local.point.gradient == 0)
     multipliers = jnp.where(level, 0, direction.multipliers)
-    relative, absolute = _optimality(problem, state, local, multipliers, tol)
+    relative, absolute = _optimality(problem, state, local, multipliers, limits)
     step = jnp.where(level, 0, max_abs(direction.step / local.size))
 
     loose_rows = problem.is_h | direction.tight | local.noise_rows | state.feasible
@@ -113,6 +111,4 @@ def assess(problem: Problem, state: State, plan: Plan, limits: Limits) -> Assess
 
 def diverges(state: State, local: LocalModel, tol: Array) -> Array:
     """Whether x or −f has run away among points that are feasible relative to their size."""
-    point, gauge, growth = state.point, state.gauge, DIVERGENCE[state.point.x.dtype.itemsize]
-    runaway = (max_abs(point.x) > growth * gauge.x_scale) | (-point.fun > growth * gauge.f_scale)
-    return runaway & jnp.all(local.violations <= tol * local.rows.scale)
+    return has_run_away(state) & jnp.all(local.violations <= tol * local.rows.scale)

@@ -159,5 +159,6 @@ def _add_block(vacant: WorkingSet, point: Point, rank: Array) -> tuple[WorkingSe
     identity = jnp.eye(n, dtype=triangle.dtype)
     dual = solve_triangular(jnp.where(block, triangle, identity), identity, trans="T")
     basis, gradient = rotation.T @ vacant.basis, vacant.gradient @ rotation
-    slots = vacant.slots.at[jnp.where(indices(n) < count, members, row_count)].set(indices(n), mode="drop")
+    holds = (indices(row_count)[:, None] == members[None, :]) & (indices(n) < count)[None, :]
+    slots = jnp.max(jnp.where(holds, indices(n)[None, :], -1), axis=1)
     return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, slots, count), pick(ranks, count)
