@@ -42,7 +42,7 @@ def run(settings: Settings, problem: Problem, limits: Limits, x0: Array, warm: W
         state, tactic = decision.decide(problem, settings, state, proposal, found, limits)
         report = best_point.describe(state, proposal.local, found)
         history = logbook.note(settings, history, state, report, proposal.direction.members)
-        state = best_point.keep_better(problem, state, report)
+        state = best_point.keep_better(problem, state, report, tactic)
         return _move(problem, settings, state, proposal, tactic), history
 
     state = start.initial_state(problem, settings, x0, warm)

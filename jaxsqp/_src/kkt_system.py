@@ -44,7 +44,7 @@ def _equilibration(hessian: Array, point: Point, multipliers: Array) -> Array:
 def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> KktSystem:
     point = problem.linearise(x, *problem.values(x))
     hessian = problem.weighted_hessian(x, jnp.ones((), x.dtype), multipliers)
-    wanted = active | problem.is_h
+    wanted = active | (multipliers != 0) | problem.is_h
     if problem.bounded:
         # A pinned variable follows its bounds even if no force presses it against them.
         pinned = problem.lower == problem.upper

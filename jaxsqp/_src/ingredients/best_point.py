@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxsqp._src.control import choose
 from jaxsqp._src.ingredients.local_model import LocalModel
+from jaxsqp._src.ingredients.recovery import Tactic
 from jaxsqp._src.ingredients.state import Report, State
 from jaxsqp._src.ingredients.termination import Assessment
 from jaxsqp._src.problem import Problem
@@ -14,7 +15,7 @@ from jaxsqp._src.status import Status
 
 def describe(state: State, local: LocalModel, found: Assessment) -> Report:
     violation = jnp.max(local.violations)
-    return Report(
+    current = Report(
         x=state.point.x,
         fun=state.point.fun,
         violations=local.violations,
@@ -22,13 +23,16 @@ def describe(state: State, local: LocalModel, found: Assessment) -> Report:
         multipliers=found.multipliers,
         shortfall=jnp.where(local.infeasibility <= 1, 0, violation),
     )
+    # Passes that look for negative curvature have false multipliers: the earlier report stands.
+    return choose((state.progress.escape > 0) & ~state.restoration.active, state.best, current)
 
 
-def keep_better(problem: Problem, state: State, current: Report) -> State:
+def keep_better(problem: Problem, state: State, current: Report, tactic: Tactic) -> State:
     """Less violation wins, and then lower f. On a feasible descent path the latest point does."""
     best = state.best
     ties = current.shortfall == best.shortfall
     better = (current.shortfall < best.shortfall) | (ties & (current.fun <= best.fun))
     descending = state.feasible & (not problem.is_h.any())
     conclusive = (state.status == int(Status.CONVERGED)) | (state.status == int(Status.UNBOUNDED))
-    return replace(state, best=choose(better | descending | conclusive, current, best))
+    stationary = tactic.escapes & ~state.restoration.active
+    return replace(state, best=choose(better | descending | conclusive | stationary, current, best))

@@ -24,6 +24,17 @@ LONG_STEP = 0.3
 REBUILD_COST, VARIABLES_PER_ITERATION = 2, 4
 # BFGS unlearns curvature slowly, so a model this much older than n iterations is rebuilt too.
 BFGS_LIFETIME = 30
+# Damping that all but stops x however steeply f falls. Where f is level, 1 is enough.
+RUNAWAY_DAMPING = 1e6
+
+
+def _is_long(state: State, trial: Trial) -> Array:
+    return max_abs((trial.x - state.point.x) / state.size) > LONG_STEP
+
+
+def levels_off(state: State, trial: Trial) -> Array:
+    """Whether a long step, far out, has gained nothing."""
+    return _is_long(state, trial) & (jnp.abs(trial.fun - state.point.fun) < gauge.negligible_change(state))
 
 
 def _damping(state: State, plan: Plan, cut: Array) -> Array:
@@ -44,10 +55,10 @@ def _boldness(state: State, plan: Plan, trial: Trial) -> Array:
     return jnp.where(trial.cut == 1, jnp.maximum(boldness, 1), 1)
 
 
-def _deserves_rebuild(state: State, plan: Plan, trial: Trial, age: Array, is_long: Array) -> Array:
+def _deserves_rebuild(state: State, plan: Plan, trial: Trial, age: Array) -> Array:
     """Whether BFGS should restart from a differenced Hessian, as it does once the rows settle."""
     n = trial.x.size
-    settled = (trial.length == 1) & ~is_long & jnp.all(plan.direction.members == state.working)
+    settled = (trial.length == 1) & ~_is_long(state, trial) & jnp.all(plan.direction.members == state.working)
     never_rebuilt = age > state.iterations
     paid_for = age >= REBUILD_COST + n // VARIABLES_PER_ITERATION
     return (settled & never_rebuilt & paid_for) | (age > BFGS_LIFETIME + n)
@@ -58,19 +69,18 @@ def after_step(
 ) -> Curvature:
     """The model for the next iterate, given that ∇L changed by `change` over the step."""
     step, restoring = trial.x - state.point.x, state.restoration.active
-    is_long = max_abs(step / plan.local.size) > LONG_STEP
     age = jnp.where(state.curvature.stale, 0, state.curvature.age) + 1
     basis, stale = trial.working.basis, restoring | troubled | settings.exact
     if settings.follows_paper and not settings.exact:
         basis = hessian.bfgs_update(basis, luo2011.coordinates_of(step, basis), change)
     elif not settings.exact:
         basis = hessian.bfgs_update(basis, trial.coordinates, change)
-        stale = stale | _deserves_rebuild(state, plan, trial, age, is_long)
+        stale = stale | _deserves_rebuild(state, plan, trial, age)
 
-    # After a long step that gained nothing, or on the way to infinity, x is held still so that
-    # the rows can be met and the point judged.
-    levelled = jnp.abs(trial.fun - state.point.fun) < gauge.negligible_change(state)
-    drifts = ((is_long & levelled) | gauge.has_run_away(state)) & ~restoring
-    damping = jnp.maximum(_damping(state, plan, trial.cut), drifts.astype(step.dtype))
+    # Where f has levelled off, or x has run away, x is held still so that the rows can be met and
+    # the point judged.
+    holding = jnp.where(gauge.has_run_away(state), RUNAWAY_DAMPING, levels_off(state, trial).astype(step.dtype))
+    holding = jnp.where(restoring, 0, holding)
+    damping = jnp.maximum(_damping(state, plan, trial.cut), holding)
     proven = state.curvature.proven | state.curvature.stale
-    return Curvature(basis, damping, _boldness(state, plan, trial), age, proven, stale | drifts)
+    return Curvature(basis, damping, _boldness(state, plan, trial), age, proven, stale | (holding > 0))

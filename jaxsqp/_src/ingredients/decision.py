@@ -84,7 +84,9 @@ def decide(problem: Problem, settings: Settings, state: State, plan: Plan, found
     progress = _credit_improvement(state.progress, error)
     state = replace(state, progress=progress)
     stuck = progress.trouble >= recovery.STUCK_AT[settings.hessian]
-    stationary = found.stationary | (stuck & found.at_noise_floor)
+    # A point that is only being checked for negative curvature has already passed.
+    passed = (progress.escape > 0) & ~state.restoration.active & ~plan.direction.escaping
+    stationary = found.stationary | (stuck & found.at_noise_floor) | passed
     tactic = _tactic(problem, settings, state, plan, found, stationary)
 
     final = stationary & ~tactic.chosen

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsqp._src.control import run_if
 from jaxsqp._src.ingredients.state import Gauge, State
 from jaxsqp._src.linalg import diagonal_matrix, irregular_vector, max_abs, ratio
-from jaxsqp._src.problem import Point, Problem
+from jaxsqp._src.problem import Point, Problem, far
 
 # The response of ∇L is measured over a relative distance of at least eps to this power. Over a
 # shorter one, a kink or a singularity would pass for enormous curvature and excuse any gradient.
@@ -21,9 +21,9 @@ FIRST_STEP = 10.0
 # changes it by less than this share of its scale, and of 1.
 FAR_OUT = 1e4
 LEVEL = 1e-7
-# Growth of x or −f by this factor, by float width, is divergence: past any useful scale, and in
-# float32 still short of overflowing when squared.
-DIVERGENCE = {4: 1e15, 8: 1e20}
+# Growth of x by this factor is divergence: the start is lost in its rounding, and in float32 its
+# square is still finite.
+DIVERGENCE = 1e15
 
 
 def offset_within_bounds(problem: Problem, x: Array, offset: Array) -> Array:
@@ -40,7 +40,6 @@ def unmeasured(problem: Problem, point: Point) -> Gauge:
         response=jnp.zeros_like(magnitude),
         peak=zero,
         x_scale=jnp.maximum(jnp.max(magnitude), 1),
-        f_scale=zero,
         row_scale=point.extent(),
         row_terms=point.abs_times(magnitude) + jnp.abs(point.rows),
         due=jnp.bool_(True),
@@ -48,8 +47,9 @@ def unmeasured(problem: Problem, point: Point) -> Gauge:
 
 
 def has_run_away(state: State) -> Array:
-    point, gauge, growth = state.point, state.gauge, DIVERGENCE[state.point.x.dtype.itemsize]
-    return (max_abs(point.x) > growth * gauge.x_scale) | (-point.fun > growth * gauge.f_scale)
+    """Whether x has diverged, or f has fallen so far that arithmetic on it is about to overflow."""
+    point = state.point
+    return (max_abs(point.x) > DIVERGENCE * state.gauge.x_scale) | (point.fun < -far(point.fun))
 
 
 def negligible_change(state: State) -> Array:
@@ -81,14 +81,13 @@ def probe(problem: Problem, state: State) -> State:
     change = jnp.where(jnp.isfinite(change) & (distance > 0), change, 0)
 
     slope = max_abs(point.gradient * size)
-    first = gauge.f_scale == 0
+    first = (state.iterations == 0) & (state.progress.retries == 0)
     peak = jnp.where(first, jnp.maximum(slope, max_abs(change * size) / span), gauge.peak)
-    f_scale = jnp.where(first, jnp.abs(point.fun) + peak, gauge.f_scale)
     basis = state.curvature.basis
     basis = jnp.where(jnp.any(basis != 0), basis, _diagonal_basis(ratio(change, distance), slope, size))
     return replace(
         state,
-        gauge=replace(gauge, response=change / span, peak=peak, f_scale=f_scale, due=jnp.bool_(False)),
+        gauge=replace(gauge, response=change / span, peak=peak, due=jnp.bool_(False)),
         curvature=replace(state.curvature, basis=basis),
     )
 
@@ -103,5 +102,4 @@ def after_step(problem: Problem, state: State, point: Point, change: Array) -> G
         gauge,
         response=jnp.maximum(jnp.abs(change) / jnp.maximum(length, span), still_valid),
         peak=peak,
-        f_scale=jnp.where(gauge.f_scale == 0, peak, gauge.f_scale),
     )

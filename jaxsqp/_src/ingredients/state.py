@@ -27,7 +27,6 @@ class Gauge:
     response: Array  # how much each entry of ∇L changes when x moves by its own size
     peak: Array  # the largest such change of f seen anywhere
     x_scale: Array  # at the start
-    f_scale: Array  # at the start, or 0 until f has shown any
     row_scale: Array  # each row's extent at the start
     row_terms: Array  # |A||x| + |row| at the start
     due: Array  # the response must be probed before it is used

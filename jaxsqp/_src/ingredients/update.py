@@ -40,9 +40,11 @@ def _progress(state: State, plan: Plan, trial: Trial) -> Progress:
     productive = (trial.merit < plan.merit.value - plan.merit.allowance) & ~crawls
     setback = jnp.where(crawls, recovery.FAILED_SEARCH, jnp.int32(1))
     ambition = jnp.minimum(AMBITION_GROWTH * before.ambition, 1)
+    # Rows that already hold to tolerance must not drag x further out.
+    content = curvature.levels_off(state, trial) & (local.infeasibility <= 1)
     return Progress(
         radius=recovery.RADIUS * jnp.maximum(max_abs((trial.x - state.point.x) / local.reach), 1),
-        ambition=jnp.where(ambition > 0, ambition, 1),
+        ambition=jnp.where(content, 0, jnp.where(ambition > 0, ambition, 1)),
         trouble=jnp.where(productive, 0, before.trouble + setback),
         least_error=jnp.where(productive, jnp.inf, jnp.where(crawls, 0, before.least_error)),
         escape=jnp.int32(0),
