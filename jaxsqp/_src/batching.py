@@ -26,16 +26,22 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
     on_cpu = jax.default_backend() == "cpu"
     if options.schedule == "lockstep" or (options.schedule == "auto" and not on_cpu):
         return lane(problem, *args)
-    fused = options.single_kernel and kernel.is_available() and problem.functions.is_small
-    if fused:
+    with_kernels = options.single_kernel and kernel.is_available()
+    if with_kernels and problem.functions.is_small:
         problem = replace(problem, functions=problem.functions.for_kernel)
     leaves, structure = jax.tree.flatten((problem, *args))
     flat_lane = jax.jit(lambda *leaves: lane(*jax.tree.unflatten(structure, leaves)))
-    fused = fused and kernel.fits(flat_lane.trace(*leaves).jaxpr.jaxpr)
-    if fused and jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().are_all_axes_manual:
-        # XLA may split the loop over lanes between devices, which a kernel cannot talk to.
-        return _sequential(kernel.as_kernel(flat_lane), fused=False)(*leaves)
-    return _sequential(flat_lane, fused)(*leaves)
+    if not with_kernels:
+        return _sequential(flat_lane, fused=False)(*leaves)
+    traced = flat_lane.trace(*leaves)
+    # XLA may split unplaced work between devices, which a kernel cannot talk to.
+    one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if kernel.fits(traced.jaxpr.jaxpr.eqns):
+        return _sequential(flat_lane if one_device else kernel.as_kernel(flat_lane), fused=one_device)(*leaves)
+    if one_device:
+        results = jax.tree.structure(traced.out_info)
+        flat_lane = jax.jit(lambda *leaves: jax.tree.unflatten(results, kernel.in_pieces(traced.jaxpr)(*leaves)))
+    return _sequential(flat_lane, fused=False)(*leaves)
 
 
 def _per_device(over_lanes: Callable[..., T], is_batched: list[bool], leaves: tuple[Any, ...]) -> Callable[..., T]:

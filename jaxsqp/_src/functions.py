@@ -34,7 +34,7 @@ class Functions:
         self.row_count = program.outvars[1].aval.size  # type: ignore[attr-defined]
         self.inequalities = inequalities
         self.eps = eps  # of the coarsest float type among x and the outputs
-        used = {equation.primitive.name for equation in equations(program)}
+        used = {equation.primitive.name for equation in equations(program.eqns)}
         self.has_forward_mode = "custom_vjp_call" not in used
         self.has_reverse_mode = "while" not in used or not self.has_forward_mode
         # Jitted so that each is traced once, however many call sites it has.
@@ -54,7 +54,7 @@ class Functions:
     def is_small(self) -> bool:
         """Whether dispatching operations would cost more than computing them."""
         dense_entries = self.n * (self.n + self.row_count)
-        return dense_entries < kernel.ARRAY_LIMIT and all(map(kernel.is_small, equations(self._program)))
+        return dense_entries < kernel.ARRAY_LIMIT and all(map(kernel.is_small, equations(self._program.eqns)))
 
     def _values(self, x: Array, parameters: Parameters) -> tuple[Array, Array]:
         constants, arguments = parameters[: self._constant_count], parameters[self._constant_count :]

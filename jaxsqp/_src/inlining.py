@@ -10,17 +10,16 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsqp._src import kernel
 from jaxsqp._src.control import repeat
-from jaxsqp._src.jaxprs import equations
+from jaxsqp._src.jaxprs import Scope, equations
 from jaxsqp._src.linalg import pick, put
 
 T = TypeVar("T")
 
 _COMBINERS: dict[str, Callable[[Array, Array], Array]] = {"scatter": lambda _, new: new, "scatter-add": jnp.add}
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
 
 def _product(left: Array, right: Array, dimension_numbers: Any, dtype: Any) -> Array:
@@ -63,39 +62,24 @@ def _needs_rewriting(equation: JaxprEqn) -> bool:
     return kernel.is_small(equation) and (equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation))
 
 
+def _rewrite(equation: JaxprEqn, *operands: Array) -> Array:
+    if equation.primitive.name in _COMBINERS:
+        return _scatter(equation, *operands)
+    dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    return _product(operands[0], operands[1], equation.params["dimension_numbers"], dtype)
+
+
 def _rewritten(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
-    return lambda *args: _evaluate(closed.jaxpr, closed.consts, args)
+    def replay(*args: Any) -> list[Array]:
+        scope = Scope.entering(closed, args)
+        for equation in closed.jaxpr.eqns:
+            if _needs_rewriting(equation):
+                scope.write(equation.outvars, [_rewrite(equation, *map(jnp.asarray, scope.read(equation.invars)))])
+            else:
+                scope.run(equation, _rewritten if any(map(_needs_rewriting, equations([equation]))) else None)
+        return scope.read(closed.jaxpr.outvars)
 
-
-def _apply(equation: JaxprEqn, inputs: list[Any]) -> list[Array]:
-    name, params = equation.primitive.name, equation.params
-    if _needs_rewriting(equation):
-        operands = map(jnp.asarray, inputs)
-        if name in _COMBINERS:
-            return [_scatter(equation, *operands)]
-        return [_product(next(operands), next(operands), params["dimension_numbers"], equation.outvars[0].aval.dtype)]  # type: ignore[attr-defined]
-    if any(_needs_rewriting(inner) for nested in jaxprs_in_params(params) for inner in equations(nested)):
-        if name in _CALLS:
-            return _rewritten(params[_CALLS[name]])(*inputs)
-        if name == "cond":
-            return lax.switch(inputs[0], [_rewritten(branch) for branch in params["branches"]], *inputs[1:])
-        if name == "scan":
-            body = params["jaxpr"]
-            types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in body.in_avals]
-            params = {**params, "jaxpr": jax.make_jaxpr(_rewritten(body))(*types)}
-    results = equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
-    return results if equation.primitive.multiple_results else [results]
-
-
-def _evaluate(jaxpr: Jaxpr, constants: Sequence[Any], args: Sequence[Any]) -> list[Array]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *args), strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(equation, list(map(read, equation.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
+    return replay
 
 
 def inlinable(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,17 +1,61 @@
-"""Looking inside traced programs."""
+"""Looking inside traced programs, and replaying them with changes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+import jax
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+Replay = Callable[[ClosedJaxpr], Callable[..., list[Array]]]
+
+# Equations that only call the program in this parameter, as far as their value goes.
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CONTROL_FLOW = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation of a program, those of nested calls and loops included."""
-    pending, seen = [jaxpr], set()
+def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
+    """These equations, and those of their nested calls and loops."""
+    pending, seen = list(roots), set()
     while pending:
-        current = pending.pop()
-        if id(current) not in seen:
-            seen.add(id(current))
-            for equation in current.eqns:
-                yield equation
-                pending.extend(jaxprs_in_params(equation.params))
+        equation = pending.pop()
+        yield equation
+        for nested in jaxprs_in_params(equation.params):
+            if id(nested) not in seen:
+                seen.add(id(nested))
+                pending.extend(nested.eqns)
+
+
+class Scope:
+    """The values of a program's variables while it is replayed."""
+
+    def __init__(self, variables: Iterable[Any], values: Iterable[Any]) -> None:
+        self._known: dict[Any, Any] = {}
+        self.write(variables, values)
+
+    @classmethod
+    def entering(cls, closed: ClosedJaxpr, args: Sequence[Any]) -> "Scope":
+        program: Jaxpr = closed.jaxpr
+        return cls((*program.constvars, *program.invars), (*closed.consts, *args))
+
+    def read(self, atoms: Iterable[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else self._known[atom] for atom in atoms]
+
+    def write(self, variables: Iterable[Any], values: Iterable[Any]) -> None:
+        self._known.update(zip(variables, values, strict=True))
+
+    def run(self, equation: JaxprEqn, replay: Replay | None = None) -> None:
+        """Apply an equation, passing any programs nested in it through `replay`."""
+        primitive, params, inputs = equation.primitive, equation.params, self.read(equation.invars)
+        if replay and primitive.name in _CALLS:
+            self.write(equation.outvars, replay(params[_CALLS[primitive.name]])(*inputs))
+            return
+        if replay and primitive.name in _CONTROL_FLOW:
+            key = _CONTROL_FLOW[primitive.name]
+            params = {**params, key: jax.tree.map(lambda nested: _retraced(nested, replay), params[key])}
+        results = primitive.bind(*inputs, **primitive.get_bind_params(params))
+        self.write(equation.outvars, results if primitive.multiple_results else [results])
+
+
+def _retraced(closed: ClosedJaxpr, replay: Replay) -> ClosedJaxpr:
+    return jax.make_jaxpr(replay(closed))(*map(jax.ShapeDtypeStruct.like, closed.in_avals))

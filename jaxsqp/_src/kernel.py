@@ -7,17 +7,18 @@ a whole solve. It changes no result, but XLA refuses to compile a marked call th
 runtime, so the mark goes only on programs known to be safe.
 """
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxsqp._src.jaxprs import equations
+from jaxsqp._src.jaxprs import Scope, equations
 
 T = TypeVar("T")
 
@@ -25,6 +26,8 @@ T = TypeVar("T")
 TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
 # From this many entries on, XLA hands operations to libraries that a kernel cannot call.
 ARRAY_LIMIT = 4096
+# XLA fuses fewer equations than this into one or two kernels by itself.
+SHORTEST_PIECE = 8
 
 INLINABLE = frozenset(
     """
@@ -57,29 +60,72 @@ def is_matrix_product(equation: JaxprEqn) -> bool:
     return bool(batch) or len(summed) > 1 or min(ranks) > 1 or max(ranks) > 2
 
 
-def fits(program: Jaxpr) -> bool:
-    """Whether a program can be one kernel."""
-    numeric = not any(jnp.issubdtype(var.aval.dtype, jax.dtypes.extended) for var in program.invars)  # type: ignore[attr-defined]
-    return numeric and all(
+def fits(roots: Iterable[JaxprEqn]) -> bool:
+    """Whether these equations can be in a kernel."""
+    return all(
         equation.primitive.name in INLINABLE and is_small(equation) and not is_matrix_product(equation)
-        for equation in equations(program)
+        for equation in equations(roots)
     )
 
 
+def _numbers(array: Array) -> Array:
+    return jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
+
+
 def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, of arrays, marked to be one kernel."""
+    """`function`, of arrays, marked to be one kernel.
+
+    XLA aborts the process if a kernel has a parameter that nothing reads. So empty arrays stay
+    outside; a barrier stops constants from being copied in, which would orphan their parameters;
+    and every result is made to depend on every argument, by a test that never holds.
+    """
 
     def call(*args: Any) -> T:
-        # XLA aborts the process if a kernel has a parameter that nothing reads. So empty arrays
-        # stay outside, and the first entry of every other is returned as well.
-        def reading_all(filled: dict[int, Array]) -> tuple[T, list[Array]]:
+        def reading_all(filled: dict[int, Array]) -> T:
             whole = (filled[i] if i in filled else jnp.zeros_like(arg) for i, arg in enumerate(args))
-            return function(*whole), [arg.ravel()[0] for arg in filled.values()]
+            nonzero = sum((_numbers(arg).ravel()[0].astype(bool).astype(jnp.int32) for arg in filled.values()), jnp.int32(0))
+            return jax.tree.map(lambda result: jnp.where(nonzero > len(args), jnp.zeros_like(result), result), function(*whole))
 
-        results, _ = jax.jit(reading_all)({i: arg for i, arg in enumerate(args) if jnp.size(arg)})
-        leaves, structure = jax.tree.flatten(results)
+        filled = lax.optimization_barrier({i: arg for i, arg in enumerate(args) if jnp.size(arg)})
+        leaves, structure = jax.tree.flatten(jax.jit(reading_all)(filled))
         # Marking one result marks the call that produced it, and nothing inside.
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(structure, leaves)
 
     return call
+
+
+def _run_as_kernel(run: list[JaxprEqn], scope: Scope, needed: set[Any]) -> None:
+    made = [variable for equation in run for variable in equation.outvars]
+    atoms = dict.fromkeys(atom for equation in run for atom in equation.invars if not isinstance(atom, Literal))
+    inputs = [atom for atom in atoms if atom not in set(made)]
+    outputs = sorted((variable for variable in made if variable in needed), key=lambda v: not v.aval.size)  # type: ignore[attr-defined]
+
+    def region(*values: Any) -> list[Array]:
+        inner = Scope(inputs, values)
+        for equation in run:
+            inner.run(equation)
+        return inner.read(outputs)
+
+    if outputs:
+        scope.write(outputs, as_kernel(region)(*scope.read(inputs)))
+
+
+def in_pieces(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
+    """A program that is not one kernel, with each long stretch of it that fits made into one."""
+    program = closed.jaxpr
+
+    def replay(*args: Any) -> list[Array]:
+        scope, position = Scope.entering(closed, args), 0
+        for fitting, group in itertools.groupby(program.eqns, lambda equation: fits([equation])):
+            run = list(group)
+            position += len(run)
+            if fitting and len(list(equations(run))) >= SHORTEST_PIECE:
+                later = [atom for equation in program.eqns[position:] for atom in equation.invars] + list(program.outvars)
+                _run_as_kernel(run, scope, {atom for atom in later if not isinstance(atom, Literal)})
+            else:
+                for equation in run:
+                    scope.run(equation, None if fitting else in_pieces)
+        return scope.read(program.outvars)
+
+    return replay

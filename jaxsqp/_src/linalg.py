@@ -24,9 +24,9 @@ def pick(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
-def put(array: Array, index: Array, value: Array) -> Array:
+def put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
     """Replace one entry or row, without the scatter that `.at[].set` would emit."""
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
 def take(vector: Array, positions: Array) -> Array:

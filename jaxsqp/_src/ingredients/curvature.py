@@ -61,7 +61,9 @@ def _deserves_rebuild(state: State, plan: Plan, trial: Trial, age: Array) -> Arr
     settled = (trial.length == 1) & ~_is_long(state, trial) & jnp.all(plan.direction.members == state.working)
     never_rebuilt = age > state.iterations
     paid_for = age >= REBUILD_COST + n // VARIABLES_PER_ITERATION
-    return (settled & never_rebuilt & paid_for) | (age > BFGS_LIFETIME + n)
+    # Short steps show that the model is wrong. The gaps between such rebuilds double.
+    misleading = (trial.cut <= SHORT_STEP) & (age >= jnp.maximum(REBUILD_COST, state.iterations // 2))
+    return (settled & never_rebuilt & paid_for) | misleading | (age > BFGS_LIFETIME + n)
 
 
 def after_step(

@@ -14,10 +14,10 @@ from jaxsqp._src.problem import Point, Problem, far
 
 # Iterates stay this many ulps inside g, so that any order of evaluation finds g <= 0.
 MARGIN_ULPS = 4
-# No row is asked to hold more closely than this many margins.
-TOLERANCE_MARGINS = 4
-# Rounding grows with x, but excuses violation only until x has grown this much. Otherwise
-# runaway iterates would pass as feasible.
+# No row is asked to hold more closely than this many ulps: a few margins.
+TOLERANCE_ULPS = 16
+# Rounding grows with a row's terms, but excuses violation only until they have grown this much.
+# Otherwise runaway iterates would pass as feasible.
 EXCUSABLE_GROWTH = 1e6
 # A row whose value and slope are both below this is rounding noise around an identity such as
 # sin² + cos² − 1. It is far under a real row of order one scaled by 1e-8.
@@ -62,8 +62,8 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
     extent = point.extent()
     noise_rows = (extent > 0) & (extent < NOISE_ROW)
     margin = jnp.where(problem.is_bound, 0, MARGIN_ULPS * problem.eps * scale)
-    excusable = jnp.minimum(1, EXCUSABLE_GROWTH * state.gauge.x_scale / jnp.max(size))
-    tolerance = jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_MARGINS * excusable * margin)
+    excusable = jnp.minimum(scale, EXCUSABLE_GROWTH * jnp.maximum(state.gauge.row_scale, 1))
+    tolerance = jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_ULPS * problem.eps * excusable)
     tolerance = jnp.where(noise_rows, NOISE_ROW, tolerance)
 
     infeasibility = jnp.max(ratio(violations, tolerance))

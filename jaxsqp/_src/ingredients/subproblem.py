@@ -96,11 +96,11 @@ def _pivot(
     """Move the multipliers towards `target`, dropping a member on the way or adding a row after."""
     working, row, sign = state.working, entrant.row, entrant.sign
     normal = point.normal(row)
-    whitened = matvec(working.basis, normal)
+    whitened = run_if(~wrong_sign, lambda a: matvec(working.basis, a), normal)
     dependent = ~wrong_sign & ~working_set.is_independent(working, whitened)
 
     # A dependent row is this combination of the members, and can only enter in exchange for one.
-    shares = sign * vecmat(whitened, working.dual)
+    shares = run_if(dependent, lambda w: sign * vecmat(w, working.dual), whitened)
     significant = jnp.abs(shares) * working.gather(rows.scale) > (
         working_set.dependence_threshold(shares) * pick(rows.scale, row)
     )
@@ -130,7 +130,8 @@ def _pivot(
     multipliers = jnp.where(drops, put(multipliers, slot, pick(multipliers, working.count - 1)), multipliers)
     working = run_if(drops, lambda w: working_set.drop(w, slot), working)
     multipliers = jnp.where(adds, put(multipliers, working.count, sign * length), multipliers)
-    working = run_if(adds, lambda w: working_set.add(w, row, matvec(w.basis, normal)), working)
+    whitened = run_if(exchanges, lambda _: matvec(working.basis, normal), whitened)
+    working = run_if(adds, lambda w: working_set.add(w, row, whitened), working)
     return replace(
         state,
         working=working,

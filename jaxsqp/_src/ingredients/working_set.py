@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsqp._src.control import loop, record, run_if, run_rarely
@@ -106,13 +106,12 @@ def drop(working: WorkingSet, slot: Array) -> WorkingSet:
     """Drop a member. The last member moves into its slot."""
     last = working.count - 1
     leaving, moving = pick(working.members, slot), pick(working.members, last)
-    position = indices(len(working.basis))
     mirror, _ = _reflector(pick(working.dual, slot, axis=1), last)
     dual = working.dual - outer(mirror, vecmat(mirror, working.dual))
-    dual = jnp.where(position[None, :] == slot, pick(dual, last, axis=1)[:, None], dual)
+    dual, zeros = put(dual, slot, pick(dual, last, axis=1), axis=1), jnp.zeros_like(mirror)
     return replace(
         _reflect(working, mirror),
-        dual=jnp.where((position[:, None] < last) & (position[None, :] < last), dual, 0),
+        dual=put(put(dual, last, zeros), last, zeros, axis=1),
         members=put(working.members, slot, moving),
         slots=put(put(working.slots, moving, slot), leaving, jnp.int32(-1)),
         count=last,
@@ -150,15 +149,17 @@ def _add_block(vacant: WorkingSet, point: Point, rank: Array) -> tuple[WorkingSe
     done = 2 * row_count
     ranks = jnp.sort(jnp.pad(rank, (0, n + 1), constant_values=done))[: n + 1]
     members = ranks[:n] % row_count
-    whitened = vacant.basis @ jax.vmap(point.normal, out_axes=1)(members)
-    rotation, triangle = jnp.linalg.qr(whitened)
+    whitened = jax.vmap(point.times)(vacant.basis)[:, members]
+    reflectors, scales = jnp.linalg.qr(whitened, mode="raw")
+    triangle = reflectors.T  # in its upper half
     lengths = jnp.linalg.norm(whitened, axis=0)
     usable = (ranks[:n] < done) & (jnp.abs(jnp.diagonal(triangle)) > dependence_threshold(lengths) * lengths)
     count = jnp.min(jnp.where(usable, n, indices(n)))
     block = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
     identity = jnp.eye(n, dtype=triangle.dtype)
     dual = solve_triangular(jnp.where(block, triangle, identity), identity, trans="T")
-    basis, gradient = rotation.T @ vacant.basis, vacant.gradient @ rotation
+    rotated = lax.linalg.ormqr(triangle, scales, jnp.column_stack([vacant.basis, vacant.gradient]), transpose=True)
+    basis, gradient = rotated[:, :n], rotated[:, n]
     holds = (indices(row_count)[:, None] == members[None, :]) & (indices(n) < count)[None, :]
     slots = jnp.max(jnp.where(holds, indices(n)[None, :], -1), axis=1)
     return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, slots, count), pick(ranks, count)

@@ -1,0 +1,1 @@
+"""Speed and robustness beside other solvers. Run `python -m benchmarks --help`."""
