@@ -12,8 +12,12 @@ RESULTS = Path(__file__).with_name("results")
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; by default all")
-    parser.add_argument("--device", choices=["cpu", "cuda", "rocm", "tpu"], default="cpu", help="where jaxsqp runs")
+    parser.add_argument(
+        "suites", nargs="*", metavar="suite", help=f"any of {', '.join(SUITES)}; by default all"
+    )
+    parser.add_argument(
+        "--device", choices=["cpu", "cuda", "rocm", "tpu"], default="cpu", help="where jaxsqp runs"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite {', '.join(unknown)}")

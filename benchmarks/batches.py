@@ -30,9 +30,13 @@ def right_values(workload: Workload, points: np.ndarray) -> np.ndarray:
     judge = Judge(*workload.jax_functions(), workload.bounds)
     found = [judge(x, p) for x, p in zip(np.asarray(points), workload.parameters, strict=False)]
     if workload.optimum is None:
-        return np.array([q.fun for q in found if q.violation <= FEASIBLE and q.residual <= STATIONARY])
+        return np.array(
+            [q.fun for q in found if q.violation <= FEASIBLE and q.residual <= STATIONARY]
+        )
     error = OPTIMAL * abs(workload.optimum)
-    return np.array([q.fun for q in found if q.violation <= FEASIBLE and abs(q.fun - workload.optimum) <= error])
+    return np.array(
+        [q.fun for q in found if q.violation <= FEASIBLE and abs(q.fun - workload.optimum) <= error]
+    )
 
 
 def measure(name: str) -> dict[str, dict[str, float]]:
@@ -47,31 +51,44 @@ def measure(name: str) -> dict[str, dict[str, float]]:
     for peer in peers.PLUGINS:
         if "Fatrop" not in peer or name == "MPC":  # it is for optimal control
             slow = "Ipopt" in peer or name == "packing"
-            runs[peer] = peers.casadi_batch(workload, peer, SLOW_LANES if slow else len(workload.starts))
+            runs[peer] = peers.casadi_batch(
+                workload, peer, SLOW_LANES if slow else len(workload.starts)
+            )
     runs["SciPy SLSQP"] = peers.slsqp_batch(workload, SLOW_LANES)
 
     timed = race(runs, rounds=3)
     values = {solver: right_values(workload, points) for solver, (_, points) in timed.items()}
     results = {
-        solver: {"microseconds": 1e6 * seconds / len(values[solver]) if len(values[solver]) else np.inf, "right": len(values[solver]) / len(points)}
+        solver: {
+            "microseconds": 1e6 * seconds / len(values[solver]) if len(values[solver]) else np.inf,
+            "right": len(values[solver]) / len(points),
+        }
         for solver, (seconds, points) in timed.items()
     }
     if name == "packing":
         lowest = np.concatenate(list(values.values())).min()
         for solver, (_, points) in timed.items():
-            results[solver]["best"] = float(np.sum(values[solver] <= lowest + SAME_PACKING) / len(points))
+            results[solver]["best"] = float(
+                np.sum(values[solver] <= lowest + SAME_PACKING) / len(points)
+            )
     return results
 
 
 def report() -> dict[str, Any]:
-    results = {name: isolated(measure, name) for name in (*workloads.TABLE_PROBLEMS, "MPC", "packing")}
+    results = {
+        name: isolated(measure, name) for name in (*workloads.TABLE_PROBLEMS, "MPC", "packing")
+    }
     ratios = {}
     for name, solvers in results.items():
         print(f"\n{name}: µs per right answer, and the share of lanes that are right")
         for solver, row in solvers.items():
             best = f"  best packing {row['best']:.1%}" if "best" in row else ""
             print(f"  {solver:18}{row['microseconds']:12.1f}{row['right']:9.2%}{best}")
-        fastest = min(row["microseconds"] for solver, row in solvers.items() if not solver.startswith("jaxsqp"))
+        fastest = min(
+            row["microseconds"]
+            for solver, row in solvers.items()
+            if not solver.startswith("jaxsqp")
+        )
         ratios[name] = fastest / solvers["jaxsqp"]["microseconds"]
         print(f"  fastest peer / jaxsqp: {ratios[name]:.2f}")
     mean = np.exp(np.mean(np.log([ratios[name] for name in workloads.TABLE_PROBLEMS])))

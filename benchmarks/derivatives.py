@@ -38,9 +38,13 @@ def _casadi_jacobians(workload: Workload) -> np.ndarray:
 
     problem, limits = peers.symbolic(workload)
     quiet = {"print_time": False}
-    ipopt = peers.casadi.nlpsol("first", "ipopt", problem, {**peers.PLUGINS["CasADi Ipopt"][1], **quiet})
+    ipopt = peers.casadi.nlpsol(
+        "first", "ipopt", problem, {**peers.PLUGINS["CasADi Ipopt"][1], **quiet}
+    )
     tight = {"tol_pr": 1e-12, "tol_du": 1e-10}
-    sqp = peers.casadi.nlpsol("polish", "sqpmethod", problem, {**peers.PLUGINS["CasADi SQP, qrqp"][1], **quiet, **tight})
+    sqp = peers.casadi.nlpsol(
+        "polish", "sqpmethod", problem, {**peers.PLUGINS["CasADi SQP, qrqp"][1], **quiet, **tight}
+    )
     slope = sqp.factory("slope", sqp.name_in(), ["jac:x:p"])
     jacobians = []
     for x0, p in zip(workload.starts[:COMPARED_LANES], workload.parameters, strict=False):
@@ -54,16 +58,27 @@ def measure(name: str) -> dict[str, Any]:
     starts, parameters = jax.device_put((workload.starts, workload.parameters))
 
     def loss(parameters: jax.Array, **keywords: Any) -> jax.Array:
-        return jnp.sum(batched_solve(workload, **keywords)(starts[: len(parameters)], parameters).x ** 2)
+        return jnp.sum(
+            batched_solve(workload, **keywords)(starts[: len(parameters)], parameters).x ** 2
+        )
 
     programs = {"solve": jax.jit(loss), "gradient": jax.jit(jax.value_and_grad(loss))}
     timed = race({key: functools.partial(program, parameters) for key, program in programs.items()})
     few = parameters[:COMPARED_LANES]
-    ours = jax.jacrev(lambda p: batched_solve(workload)(starts[:COMPARED_LANES], p).x.sum(axis=0))(few).swapaxes(0, 1)
-    result = {"cost": timed["gradient"][0] / timed["solve"][0], "difference": float(np.abs(ours - _casadi_jacobians(workload)).max())}
+    ours = jax.jacrev(lambda p: batched_solve(workload)(starts[:COMPARED_LANES], p).x.sum(axis=0))(
+        few
+    ).swapaxes(0, 1)
+    result = {
+        "cost": timed["gradient"][0] / timed["solve"][0],
+        "difference": float(np.abs(ours - _casadi_jacobians(workload)).max()),
+    }
     if name == NAMES[0]:
-        gradients = (jax.jit(jax.grad(functools.partial(loss, max_iter=limit))) for limit in ITERATION_LIMITS)
-        result["bytes"] = [g.lower(parameters).compile().memory_analysis().temp_size_in_bytes for g in gradients]
+        gradients = (
+            jax.jit(jax.grad(functools.partial(loss, max_iter=limit))) for limit in ITERATION_LIMITS
+        )
+        result["bytes"] = [
+            g.lower(parameters).compile().memory_analysis().temp_size_in_bytes for g in gradients
+        ]
     return result
 
 
@@ -72,5 +87,7 @@ def report() -> dict[str, Any]:
     print("\nvalue_and_grad over the solve, and the largest difference from CasADi's dx/dp")
     for name, row in results.items():
         print(f"  {name:6}{row['cost']:7.2f}{row['difference']:10.1e}")
-    print(f"working bytes of the gradient at max_iter = {ITERATION_LIMITS}: {results[NAMES[0]]['bytes']}")
+    print(
+        f"working bytes of the gradient at max_iter = {ITERATION_LIMITS}: {results[NAMES[0]]['bytes']}"
+    )
     return results

@@ -47,7 +47,12 @@ def solve(
         into(lambda x: slopes(x)[1:].ravel()),
         into(lambda x, multipliers, f_weight: hessian(x, np.r_[f_weight, multipliers])[triangle]),
         # By default Ipopt widens the bounds, and its answers then miss a strict check.
-        ipopt_options={"print_level": 0, "sb": "yes", "max_iter": max_iter, "bound_relax_factor": 0.0},
+        ipopt_options={
+            "print_level": 0,
+            "sb": "yes",
+            "max_iter": max_iter,
+            "bound_relax_factor": 0.0,
+        },
     )
     x, _, status = problem.solve(np.array(x0, float))
     return x, status in SOLVED, problem.stats["n_iter"]

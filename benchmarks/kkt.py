@@ -28,7 +28,9 @@ class Quality:
 
 
 class Judge:
-    def __init__(self, f: Callable[..., Any], g: Any, h: Any, bounds: tuple[Any, Any] | None) -> None:
+    def __init__(
+        self, f: Callable[..., Any], g: Any, h: Any, bounds: tuple[Any, Any] | None
+    ) -> None:
         parts = [_vector(function) for function in (f, g, h)]
         self.values = jax.jit(lambda *args: [part(*args) for part in parts])
         self.slopes = jax.jit(jax.jacfwd(self.values))
@@ -38,15 +40,24 @@ class Judge:
         x = np.asarray(x, float)
         (fun,), g, h = map(np.asarray, self.values(x, *args))
         (gradient,), g_slopes, h_slopes = map(np.asarray, self.slopes(x, *args))
-        g, g_slopes = np.r_[g, self.lower - x, x - self.upper], np.r_[g_slopes, -np.eye(x.size), np.eye(x.size)]
+        g, g_slopes = (
+            np.r_[g, self.lower - x, x - self.upper],
+            np.r_[g_slopes, -np.eye(x.size), np.eye(x.size)],
+        )
         g, g_slopes = g[g != -np.inf], g_slopes[g != -np.inf]
         violation = float(np.max(np.r_[0, g, np.abs(h)]))
         # One column per non-negative multiplier: its force on ∇L, then its complementarity error.
-        columns = np.block([[g_slopes.T, h_slopes.T, -h_slopes.T], [np.diag(g), np.zeros((g.size, 2 * h.size))]])
+        columns = np.block(
+            [[g_slopes.T, h_slopes.T, -h_slopes.T], [np.diag(g), np.zeros((g.size, 2 * h.size))]]
+        )
         target = np.r_[-gradient, np.zeros(g.size)]
         if not (np.isfinite(columns).all() and np.isfinite(target).all()):
             return Quality(float(fun), violation, np.inf)
         lengths = np.linalg.norm(columns, axis=0)
         columns = columns[:, lengths > 0] / lengths[lengths > 0]
-        error = nnls(columns, target, maxiter=NNLS_ITERATIONS)[1] if columns.size else np.linalg.norm(target)
+        error = (
+            nnls(columns, target, maxiter=NNLS_ITERATIONS)[1]
+            if columns.size
+            else np.linalg.norm(target)
+        )
         return Quality(float(fun), violation, float(error / max(1, np.abs(gradient).max())))

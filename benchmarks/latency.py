@@ -25,8 +25,15 @@ def _solver(library: str, name: str) -> Callable[[jax.Array], jax.Array]:
     import optimistix
     import slsqp_jax
 
-    method = slsqp_jax.SLSQP(ineq_constraint_fn=lambda x, _: -jnp.stack(problem.g(x)), n_ineq_constraints=len(problem.g(problem.start)))
-    return lambda x0: optimistix.minimise(lambda x, _: (problem.f(x), None), method, x0, has_aux=True, max_steps=500, throw=False).value
+    method = slsqp_jax.SLSQP(
+        ineq_constraint_fn=lambda x, _: -jnp.stack(problem.g(x)),
+        n_ineq_constraints=len(problem.g(problem.start)),
+    )
+    return lambda x0: (
+        optimistix.minimise(
+            lambda x, _: (problem.f(x), None), method, x0, has_aux=True, max_steps=500, throw=False
+        ).value
+    )
 
 
 def compiled_call(name: str) -> dict[str, float]:
@@ -42,9 +49,13 @@ def compiled_call(name: str) -> dict[str, float]:
     for peer in ("CasADi SQP, qrqp", "CasADi SQP, daqp"):
         solver, limits = peers.casadi_solver(workload, peer)
         limits = {key: peers.casadi.DM(value) for key, value in limits.items()}
-        runs[peer] = lambda solver=solver, limits=limits: [solver(x0=start, **limits)["x"] for start in workload.starts]
+        runs[peer] = lambda solver=solver, limits=limits: [
+            solver(x0=start, **limits)["x"] for start in workload.starts
+        ]
     return {
-        solver: 1e6 * seconds / max(len(right_values(workload, np.array([np.ravel(x) for x in points]))), 1e-9)
+        solver: 1e6
+        * seconds
+        / max(len(right_values(workload, np.array([np.ravel(x) for x in points]))), 1e-9)
         for solver, (seconds, points) in race(runs).items()
     }
 
@@ -61,12 +72,24 @@ def first_call(library: str, under_jit: bool) -> float:
 
 
 def report() -> dict[str, Any]:
-    results: dict[str, Any] = {name: isolated(compiled_call, name) for name in workloads.TABLE_PROBLEMS}
+    results: dict[str, Any] = {
+        name: isolated(compiled_call, name) for name in workloads.TABLE_PROBLEMS
+    }
     print("\nOne compiled call, µs")
     for name, row in results.items():
         print(f"  {name:6}" + "".join(f"  {solver} {value:.0f}" for solver, value in row.items()))
-    cases = {"jaxsqp": ("jaxsqp", False), "jaxsqp under jit": ("jaxsqp", True), "slsqp-jax": ("slsqp-jax", False)}
-    rounds = [{label: isolated(first_call, *case) for label, case in cases.items()} for _ in range(FIRST_CALL_ROUNDS)]
+    cases = {
+        "jaxsqp": ("jaxsqp", False),
+        "jaxsqp under jit": ("jaxsqp", True),
+        "slsqp-jax": ("slsqp-jax", False),
+    }
+    rounds = [
+        {label: isolated(first_call, *case) for label, case in cases.items()}
+        for _ in range(FIRST_CALL_ROUNDS)
+    ]
     results["first call"] = {label: min(row[label] for row in rounds) for label in cases}
-    print("First call on HS113, s:" + "".join(f"  {label} {value:.2f}" for label, value in results["first call"].items()))
+    print(
+        "First call on HS113, s:"
+        + "".join(f"  {label} {value:.2f}" for label, value in results["first call"].items())
+    )
     return results

@@ -33,8 +33,14 @@ def measure(solver: str, n: int) -> dict[str, float]:
 
         @jax.jit
         def solve(returns: jax.Array, covariance: jax.Array) -> jax.Array:
-            f, g, h = lambda w: -returns @ w, lambda w: w @ covariance @ w - 1, lambda w: jnp.sum(w) - 1
-            return jaxsqp.solve(f, g, start, h, (0, 1), hessian="exact" if "exact" in solver else "bfgs").x
+            f, g, h = (
+                lambda w: -returns @ w,
+                lambda w: w @ covariance @ w - 1,
+                lambda w: jnp.sum(w) - 1,
+            )
+            return jaxsqp.solve(
+                f, g, start, h, (0, 1), hessian="exact" if "exact" in solver else "bfgs"
+            ).x
 
         began = time.perf_counter()
         compiled = solve.lower(returns, covariance).compile()
@@ -52,24 +58,59 @@ def measure(solver: str, n: int) -> dict[str, float]:
         if solver == "Ipopt":
             from benchmarks import ipopt
 
-            return ipopt.solve(values, slopes, lambda _, w: 2 * w[1] * covariance, 1, (np.zeros(n), np.ones(n)), start, MAX_ITER)[0]
-        rows = [{"type": kind, "fun": lambda w, i=i: -values(w)[i], "jac": lambda w, i=i: -slopes(w)[i]} for i, kind in ((1, "ineq"), (2, "eq"))]
+            return ipopt.solve(
+                values,
+                slopes,
+                lambda _, w: 2 * w[1] * covariance,
+                1,
+                (np.zeros(n), np.ones(n)),
+                start,
+                MAX_ITER,
+            )[0]
+        rows = [
+            {"type": kind, "fun": lambda w, i=i: -values(w)[i], "jac": lambda w, i=i: -slopes(w)[i]}
+            for i, kind in ((1, "ineq"), (2, "eq"))
+        ]
         return optimize.minimize(
-            lambda w: -returns @ w, start, jac=lambda _: -returns, method="SLSQP", bounds=[(0, 1)] * n, constraints=rows, tol=1e-9, options={"maxiter": MAX_ITER}
+            lambda w: -returns @ w,
+            start,
+            jac=lambda _: -returns,
+            method="SLSQP",
+            bounds=[(0, 1)] * n,
+            constraints=rows,
+            tol=1e-9,
+            options={"maxiter": MAX_ITER},
         ).x
 
     seconds, weights = race({solver: run}, rounds=5 if n == SIZES[0] else 1)[solver]
     fun, risk, budget = values(np.asarray(weights))
     violation = max(risk, abs(budget), -float(np.min(weights)), 0)
-    return {"seconds": seconds, "compile": first_call, "fun": fun, "violation": violation, "megabytes": peak_megabytes()}
+    return {
+        "seconds": seconds,
+        "compile": first_call,
+        "fun": fun,
+        "violation": violation,
+        "megabytes": peak_megabytes(),
+    }
 
 
 def report() -> dict[str, Any]:
-    results = {f"portfolio {n}": {solver: isolated(measure, solver, n) for solver in ("jaxsqp", "jaxsqp, exact", "SciPy SLSQP", "Ipopt")} for n in SIZES}
+    results = {
+        f"portfolio {n}": {
+            solver: isolated(measure, solver, n)
+            for solver in ("jaxsqp", "jaxsqp, exact", "SciPy SLSQP", "Ipopt")
+        }
+        for n in SIZES
+    }
     for name, solvers in results.items():
         print(f"\n{name}: seconds, seconds compiling, peak MB")
         best = min(row["fun"] for row in solvers.values() if row["violation"] <= AGREEMENT)
         for solver, row in solvers.items():
-            row["right"] = row["violation"] <= AGREEMENT and row["fun"] <= best + AGREEMENT * abs(best)
-            print(f"  {solver:14}{row['seconds']:10.4f}{row['compile']:7.1f}{row['megabytes']:7.0f}  f = {row['fun']:.8f}", "" if row["right"] else "WRONG")
+            row["right"] = row["violation"] <= AGREEMENT and row["fun"] <= best + AGREEMENT * abs(
+                best
+            )
+            print(
+                f"  {solver:14}{row['seconds']:10.4f}{row['compile']:7.1f}{row['megabytes']:7.0f}  f = {row['fun']:.8f}",
+                "" if row["right"] else "WRONG",
+            )
     return results

@@ -51,16 +51,29 @@ def stragglers() -> dict[str, float]:
     is_slow = np.arange(LANES) % ONE_IN == 0
     starts = jnp.where(is_slow[:, None], jnp.array([-1.0, 1, 1, 1]), _starts(LANES))
     groups = {"mixed": np.ones(LANES, bool), "quick": ~is_slow, "slow": is_slow}
-    timed = race({name: functools.partial(solve, starts[chosen], jnp.asarray(is_slow[chosen])) for name, chosen in groups.items()})
+    timed = race(
+        {
+            name: functools.partial(solve, starts[chosen], jnp.asarray(is_slow[chosen]))
+            for name, chosen in groups.items()
+        }
+    )
     at_limit = float(np.mean(timed["slow"][1].status == jaxsqp.Status.MAX_ITER))
-    return {"ratio": (timed["mixed"][0] - timed["quick"][0]) / timed["slow"][0], "at max_iter": at_limit}
+    return {
+        "ratio": (timed["mixed"][0] - timed["quick"][0]) / timed["slow"][0],
+        "at max_iter": at_limit,
+    }
 
 
 def two_devices() -> float:
     """The speed-up of two devices on two cores over one device."""
     starts = _starts(10 * LANES)
     meshes = {count: jax.sharding.Mesh(jax.devices()[:count], "starts") for count in (1, 2)}
-    timed = race({count: functools.partial(jaxsqp.multistart, HS43.f, HS43.g, starts, mesh=mesh) for count, mesh in meshes.items()})
+    timed = race(
+        {
+            count: functools.partial(jaxsqp.multistart, HS43.f, HS43.g, starts, mesh=mesh)
+            for count, mesh in meshes.items()
+        }
+    )
     (one, _), (two, result) = timed.values()
     return one / two * _right_share(result.all)
 

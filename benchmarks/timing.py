@@ -47,8 +47,18 @@ def isolated(function: Callable[..., Any], *args: Any, cores: int = 1, devices: 
     )
     available = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
     environment = {"BENCHMARK_CORES": json.dumps(available), **os.environ}
-    environment |= {"JAX_ENABLE_X64": "1", "JAX_NUM_CPU_DEVICES": str(devices), "OMP_NUM_THREADS": str(cores)}
-    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
+    environment |= {
+        "JAX_ENABLE_X64": "1",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "OMP_NUM_THREADS": str(cores),
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=TIMEOUT_SECONDS,
+    )
     if done.returncode:
         raise RuntimeError(f"{function.__name__}{args} failed:\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.rpartition(RESULT_MARK)[2].splitlines()[0])

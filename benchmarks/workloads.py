@@ -24,7 +24,9 @@ class Workload:
     starts: np.ndarray
     parameters: np.ndarray
     optimum: float | None = None  # if it is the same, and known, for all lanes
-    stage_order: list[int] | None = None  # of h, in which Fatrop can find an optimal control problem
+    stage_order: list[int] | None = (
+        None  # of h, in which Fatrop can find an optimal control problem
+    )
 
     def jax_functions(self) -> list[Callable[..., Any] | None]:
         return [c and (lambda x, p, c=c: c(x, p, jnp)) for c in (self.f, self.g, self.h)]
@@ -54,7 +56,11 @@ def mpc(count: int = 1024, horizon: int = 10, interval: float = 0.15) -> Workloa
     def h(x: Any, state: Any, _: Any) -> list[Any]:
         position, velocity, force = x[0 : n - 2 : 3], x[1 : n - 2 : 3], x[2 : n - 2 : 3]
         acceleration = (1 - position**2) * velocity - position + force
-        return [x[3:n:3] - position - interval * velocity, x[4:n:3] - velocity - interval * acceleration, x[:2] - state]
+        return [
+            x[3:n:3] - position - interval * velocity,
+            x[4:n:3] - velocity - interval * acceleration,
+            x[:2] - state,
+        ]
 
     limit = np.r_[np.tile([np.inf, np.inf, 1.0], horizon), np.inf, np.inf]
     states = np.random.default_rng(0).uniform(-1, 1, (count, 2))
@@ -71,7 +77,9 @@ def packing(count: int = 256, discs: int = 10) -> Workload:
     first, second = np.triu_indices(discs, 1)
 
     def g(x: Any, *_: Any) -> list[Any]:
-        return [x[2 * discs] - (x[first] - x[second]) ** 2 - (x[discs + first] - x[discs + second]) ** 2]
+        return [
+            x[2 * discs] - (x[first] - x[second]) ** 2 - (x[discs + first] - x[discs + second]) ** 2
+        ]
 
     starts = np.c_[np.random.default_rng(0).uniform(size=(count, 2 * discs)), np.zeros(count)]
     bounds = np.zeros(2 * discs + 1), np.r_[np.ones(2 * discs), np.inf]
@@ -79,4 +87,6 @@ def packing(count: int = 256, discs: int = 10) -> Workload:
 
 
 def by_name(name: str) -> Workload:
-    return table_problem(name) if name in TABLE_PROBLEMS else {"MPC": mpc, "packing": packing}[name]()
+    return (
+        table_problem(name) if name in TABLE_PROBLEMS else {"MPC": mpc, "packing": packing}[name]()
+    )

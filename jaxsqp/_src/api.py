@@ -10,7 +10,14 @@ from jax.typing import ArrayLike
 
 from jaxsqp._src import tracing
 from jaxsqp._src.layout import Layout, PyTree, as_bounds, as_variables, is_array_like
-from jaxsqp._src.options import DEFAULT_MAX_ITER, FailedDerivative, Hessian, Method, Options, Settings
+from jaxsqp._src.options import (
+    DEFAULT_MAX_ITER,
+    FailedDerivative,
+    Hessian,
+    Method,
+    Options,
+    Settings,
+)
 from jaxsqp._src.program import Inputs, Program, compiled
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.tracing import Traced, UserFunction
@@ -75,14 +82,32 @@ def solve(
     """
     variables = as_variables(x0)
     program, inputs = prepare(
-        f, g, Layout.of(variables), h, bounds, args, method, hessian, tol, max_iter, warm_start, failed_derivative, history, verbose, options
+        f,
+        g,
+        Layout.of(variables),
+        h,
+        bounds,
+        args,
+        method,
+        hessian,
+        tol,
+        max_iter,
+        warm_start,
+        failed_derivative,
+        history,
+        verbose,
+        options,
     )
     return compiled(program)(inputs, variables)
 
 
 def with_defaults(keywords: dict[str, Any]) -> dict[str, Any]:
     """`solve`'s keywords, with its defaults for those that are missing."""
-    defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items() if p.default is not p.empty}
+    defaults = {
+        name: p.default
+        for name, p in inspect.signature(solve).parameters.items()
+        if p.default is not p.empty
+    }
     for name in keywords.keys() - defaults.keys():
         raise TypeError(f"{name!r} is not a keyword of solve. Use one of: {', '.join(defaults)}.")
     return defaults | keywords
@@ -116,27 +141,45 @@ def prepare(
         traced, parameters = tracing.trace(f, g, h, layout, args)
     _check_size(layout, traced.functions.row_count)
     if method == "luo2011" and traced.h.size:
-        raise ValueError('method="luo2011" handles inequalities only, but h gives equalities. Use method="active-set".')
+        raise ValueError(
+            'method="luo2011" handles inequalities only, but h gives equalities. Use method="active-set".'
+        )
     if warm_start is not None:
         _check_warm_start(warm_start, traced)
-    return Program(traced, settings), Inputs(parameters, *as_bounds(bounds), tol, max_iter, warm_start)
+    return Program(traced, settings), Inputs(
+        parameters, *as_bounds(bounds), tol, max_iter, warm_start
+    )
 
 
 def _check_tol(tol: Any) -> None:
     if tol is None:
         return
-    if not is_array_like(tol) or np.ndim(tol) or not (isinstance(tol, jax.core.Tracer) or 0 < tol < 1):
-        raise ValueError(f"tol={tol!r} is not a relative tolerance. Give a number between 0 and 1, or None.")
+    if (
+        not is_array_like(tol)
+        or np.ndim(tol)
+        or not (isinstance(tol, jax.core.Tracer) or 0 < tol < 1)
+    ):
+        raise ValueError(
+            f"tol={tol!r} is not a relative tolerance. Give a number between 0 and 1, or None."
+        )
 
 
 def _checked_max_iter(max_iter: Any, history: bool) -> Any:
     if isinstance(max_iter, jax.core.Tracer):
         if history:
-            raise TypeError("max_iter is traced, but history=True needs it to size its arrays. Pass a Python integer.")
+            raise TypeError(
+                "max_iter is traced, but history=True needs it to size its arrays. Pass a Python integer."
+            )
         return max_iter
-    count = max_iter.item() if is_array_like(max_iter) and getattr(max_iter, "ndim", None) == 0 else max_iter
+    count = (
+        max_iter.item()
+        if is_array_like(max_iter) and getattr(max_iter, "ndim", None) == 0
+        else max_iter
+    )
     if not isinstance(count, numbers.Real) or not 0 <= float(count) < np.inf or count % 1:
-        raise ValueError(f"max_iter={max_iter!r} is not a count. Give a whole number of at least 0.")
+        raise ValueError(
+            f"max_iter={max_iter!r} is not a count. Give a whole number of at least 0."
+        )
     return min(int(float(count)), MAX_ITERATIONS)
 
 
@@ -153,8 +196,12 @@ def _check_size(x: Layout, rows: int) -> None:
 
 def _check_warm_start(earlier: Any, traced: Traced) -> None:
     if not isinstance(earlier, Solution):
-        raise TypeError(f"warm_start is a {type(earlier).__name__}, not a Solution. Pass what an earlier solve returned.")
-    found = [Layout.of(tree).shapes for tree in (earlier.x, earlier.multipliers.g, earlier.multipliers.h)]
+        raise TypeError(
+            f"warm_start is a {type(earlier).__name__}, not a Solution. Pass what an earlier solve returned."
+        )
+    found = [
+        Layout.of(tree).shapes for tree in (earlier.x, earlier.multipliers.g, earlier.multipliers.h)
+    ]
     expected = [layout.shapes for layout in (traced.x, traced.g, traced.h)]
     if found != expected:
         raise ValueError(

@@ -37,22 +37,34 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
     # XLA may split unplaced work between devices, which a kernel cannot talk to.
     one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
     if kernel.fits(traced.jaxpr.jaxpr.eqns):
-        return _sequential(flat_lane if one_device else kernel.as_kernel(flat_lane), fused=one_device)(*leaves)
+        return _sequential(
+            flat_lane if one_device else kernel.as_kernel(flat_lane), fused=one_device
+        )(*leaves)
     if one_device:
         results = jax.tree.structure(traced.out_info)
-        flat_lane = jax.jit(lambda *leaves: jax.tree.unflatten(results, kernel.in_pieces(traced.jaxpr)(*leaves)))
+        flat_lane = jax.jit(
+            lambda *leaves: jax.tree.unflatten(results, kernel.in_pieces(traced.jaxpr)(*leaves))
+        )
     return _sequential(flat_lane, fused=False)(*leaves)
 
 
-def _per_device(over_lanes: Callable[..., T], is_batched: list[bool], leaves: tuple[Any, ...]) -> Callable[..., T]:
+def _per_device(
+    over_lanes: Callable[..., T], is_batched: list[bool], leaves: tuple[Any, ...]
+) -> Callable[..., T]:
     """If the lanes are explicitly sharded, let each device loop over its own."""
-    shardings = [jax.typeof(leaf).sharding for leaf, batched in zip(leaves, is_batched, strict=True) if batched]
+    shardings = [
+        jax.typeof(leaf).sharding
+        for leaf, batched in zip(leaves, is_batched, strict=True)
+        if batched
+    ]
     sharded = next((sharding for sharding in shardings if sharding.spec[0] is not None), None)
     if sharded is None:
         return over_lanes
     divided = PartitionSpec(sharded.spec[0])
     specs = tuple(divided if batched else PartitionSpec() for batched in is_batched)
-    return jax.shard_map(over_lanes, mesh=sharded.mesh, in_specs=specs, out_specs=divided, check_vma=False)
+    return jax.shard_map(
+        over_lanes, mesh=sharded.mesh, in_specs=specs, out_specs=divided, check_vma=False
+    )
 
 
 def _sequential(function: Callable[..., T], fused: bool) -> Callable[..., T]:
@@ -62,9 +74,20 @@ def _sequential(function: Callable[..., T], fused: bool) -> Callable[..., T]:
     def in_turn(_: int, is_batched: list[bool], *leaves: Any) -> tuple[T, Any]:
         def over_lanes(*leaves: Any) -> T:
             def one_lane(own: list[Any]) -> T:
-                return function(*(shared if mine is None else mine for mine, shared in zip(own, leaves, strict=True)))
+                return function(
+                    *(
+                        shared if mine is None else mine
+                        for mine, shared in zip(own, leaves, strict=True)
+                    )
+                )
 
-            return lax.map(one_lane, [leaf if batched else None for leaf, batched in zip(leaves, is_batched, strict=True)])
+            return lax.map(
+                one_lane,
+                [
+                    leaf if batched else None
+                    for leaf, batched in zip(leaves, is_batched, strict=True)
+                ],
+            )
 
         results = _per_device(_sequential(over_lanes, fused), is_batched, leaves)(*leaves)
         return results, jax.tree.map(lambda _: True, results)

@@ -34,8 +34,13 @@ def outside_any_trace() -> bool:
 
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which new arrays have the mesh that these arrays are typed with, if any."""
-    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))]
-    return jax.sharding.use_abstract_mesh(next((mesh for mesh in meshes if not mesh.empty), meshes[0]))
+    meshes = [
+        jax.sharding.get_abstract_mesh(),
+        *(jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)),
+    ]
+    return jax.sharding.use_abstract_mesh(
+        next((mesh for mesh in meshes if not mesh.empty), meshes[0])
+    )
 
 
 def device_varying(tree: T) -> T:
@@ -51,7 +56,9 @@ def device_varying(tree: T) -> T:
 
 def loop(condition: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop` whose carry may start constant under `shard_map`."""
-    return lax.while_loop(condition, lambda carry: device_varying(body(carry)), device_varying(start))
+    return lax.while_loop(
+        condition, lambda carry: device_varying(body(carry)), device_varying(start)
+    )
 
 
 def repeat(times: int | Array, body: Callable[[Array, T], T], start: T) -> T:
@@ -85,7 +92,9 @@ def first_of(*cases: tuple[Array, Callable[[], T]], otherwise: Callable[[], T]) 
     for position, (condition, _) in reversed(list(enumerate(cases))):
         index = jnp.where(condition, position, index)
     branches = [branch for _, branch in cases] + [otherwise]
-    return lax.switch(index, [lambda branch=branch: device_varying(branch()) for branch in branches])
+    return lax.switch(
+        index, [lambda branch=branch: device_varying(branch()) for branch in branches]
+    )
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -30,15 +30,23 @@ def _resized(lanes: PyTree, length: int) -> PyTree:
     return lanes if length == _length(lanes) else jax.tree.map(resize, lanes)
 
 
-def _in_chunks(function: Callable[[Any, PyTree], T], shared: Any, lanes: PyTree, chunk_size: int) -> T:
+def _in_chunks(
+    function: Callable[[Any, PyTree], T], shared: Any, lanes: PyTree, chunk_size: int
+) -> T:
     """Equal chunks, so that the solver is compiled once."""
     count, batched = _length(lanes), jax.vmap(lambda lane: function(shared, lane))
     chunks = math.ceil(count / chunk_size)
     if chunks == 1:
         return batched(lanes)
     padded = math.ceil(count / chunks) * chunks
-    stacked = jax.tree.map(lambda leaf: leaf.reshape(chunks, padded // chunks, *leaf.shape[1:]), _resized(lanes, padded))
-    return _resized(jax.tree.map(lambda leaf: leaf.reshape(padded, *leaf.shape[2:]), lax.map(batched, stacked)), count)
+    stacked = jax.tree.map(
+        lambda leaf: leaf.reshape(chunks, padded // chunks, *leaf.shape[1:]),
+        _resized(lanes, padded),
+    )
+    return _resized(
+        jax.tree.map(lambda leaf: leaf.reshape(padded, *leaf.shape[2:]), lax.map(batched, stacked)),
+        count,
+    )
 
 
 def _automatic(mesh: Mesh) -> Mesh:
@@ -52,11 +60,21 @@ def with_automatic_axes(mesh: Mesh | None, function: Callable[[PyTree], T], lane
     typed = any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in jax.tree.leaves(lanes))
     if not (typed or jax.sharding.get_abstract_mesh().explicit_axes):
         return function(lanes)
-    with jax.set_mesh(mesh) if outside_any_trace() else jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+    with (
+        jax.set_mesh(mesh)
+        if outside_any_trace()
+        else jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
+    ):
         return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(lanes)
 
 
-def map_lanes(function: Callable[[Any, PyTree], T], shared: Any, lanes: PyTree, chunk_size: int, mesh: Mesh | None) -> T:
+def map_lanes(
+    function: Callable[[Any, PyTree], T],
+    shared: Any,
+    lanes: PyTree,
+    chunk_size: int,
+    mesh: Mesh | None,
+) -> T:
     """`function(shared, lane)` for each lane. Each device loops over its share on its own."""
     if mesh is None:
         return _in_chunks(function, shared, lanes, chunk_size)
@@ -68,7 +86,9 @@ def map_lanes(function: Callable[[Any, PyTree], T], shared: Any, lanes: PyTree, 
         out_specs=divided,
         check_vma=False,
     )
-    return _resized(per_device(shared, _resized(lanes, math.ceil(count / mesh.size) * mesh.size)), count)
+    return _resized(
+        per_device(shared, _resized(lanes, math.ceil(count / mesh.size) * mesh.size)), count
+    )
 
 
 def to_host(tree: PyTree) -> PyTree:

@@ -8,7 +8,17 @@ from jax import Array
 
 from jaxsqp._src import logbook
 from jaxsqp._src.control import first_of, loop, record, run_if, run_rarely
-from jaxsqp._src.ingredients import arc_search, best_point, decision, gauge, plan, recovery, start, termination, update
+from jaxsqp._src.ingredients import (
+    arc_search,
+    best_point,
+    decision,
+    gauge,
+    plan,
+    recovery,
+    start,
+    termination,
+    update,
+)
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.recovery import Tactic
 from jaxsqp._src.ingredients.start import WarmStart
@@ -31,7 +41,9 @@ class Outcome:
     history: History | None
 
 
-def run(settings: Settings, problem: Problem, limits: Limits, x0: Array, warm: WarmStart | None) -> Outcome:
+def run(
+    settings: Settings, problem: Problem, limits: Limits, x0: Array, warm: WarmStart | None
+) -> Outcome:
     chex.assert_shape([x0, problem.lower, problem.upper], (problem.functions.n,))
 
     def one_pass(carry: tuple[State, History | None]) -> tuple[State, History | None]:
@@ -46,17 +58,23 @@ def run(settings: Settings, problem: Problem, limits: Limits, x0: Array, warm: W
         return _move(problem, settings, state, proposal, tactic), history
 
     state = start.initial_state(problem, settings, x0, warm)
-    state, history = loop(lambda carry: carry[0].status == RUNNING, one_pass, (state, logbook.begin(settings, state)))
+    state, history = loop(
+        lambda carry: carry[0].status == RUNNING, one_pass, (state, logbook.begin(settings, state))
+    )
     reusable = ~state.restoration.active & all_finite(state.curvature.basis, state.best.optimality)
     basis = jnp.where(reusable, state.curvature.basis, 0)
     return Outcome(state.best, state.status, state.iterations, state.working, basis, history)
 
 
-def _move(problem: Problem, settings: Settings, state: State, proposal: Plan, tactic: Tactic) -> State:
+def _move(
+    problem: Problem, settings: Settings, state: State, proposal: Plan, tactic: Tactic
+) -> State:
     """Search along the direction and step; failing that, get ready to try again from here."""
     running, here, direction = state.status == RUNNING, state.point, proposal.direction
     trial = arc_search.search(problem, settings, state, proposal, running & ~tactic.chosen)
-    there = run_if(trial.accepted, lambda _: problem.linearise(trial.x, trial.fun, trial.rows), here)
+    there = run_if(
+        trial.accepted, lambda _: problem.linearise(trial.x, trial.fun, trial.rows), here
+    )
 
     def advance() -> State:
         return update.advance(problem, settings, state, proposal, trial, there)

@@ -15,7 +15,9 @@ import numpy as np
 # Levels of helpers and containers that are followed. Anything deeper counts by identity.
 DEPTH = 8
 # Code in these packages is not the user's and holds none of their data.
-LIBRARIES = frozenset({"builtins", "jax", "jaxlib", "numpy", "scipy", "optax", "chex", "logging", "_pytest"})
+LIBRARIES = frozenset(
+    {"builtins", "jax", "jaxlib", "numpy", "scipy", "optax", "chex", "logging", "_pytest"}
+)
 
 
 class Identity:
@@ -61,10 +63,16 @@ class Fingerprint:
         def parts(*items: object) -> Hashable:
             return tuple(self._summarise(item, depth - 1) for item in items)
 
-        if value is None or isinstance(value, bool | int | float | complex | str | bytes | np.generic):
+        if value is None or isinstance(
+            value, bool | int | float | complex | str | bytes | np.generic
+        ):
             return type(value), repr(value)
         if isinstance(value, np.ndarray):
-            return value.shape, value.dtype, hashlib.sha1(value.tobytes(), usedforsecurity=False).digest()
+            return (
+                value.shape,
+                value.dtype,
+                hashlib.sha1(value.tobytes(), usedforsecurity=False).digest(),
+            )
         self.holds_tracer |= isinstance(value, jax.core.Tracer)
         identity = Identity(value)
         if depth == 0 or isinstance(value, jax.Array | type | types.ModuleType):
@@ -85,5 +93,9 @@ class Fingerprint:
             return (identity, parts(*_visible_to(value))) if own else identity
         if type(value).__module__.partition(".")[0] in LIBRARIES:
             return identity
-        methods = [member for member in vars(type(value)).values() if isinstance(member, types.FunctionType)]
+        methods = [
+            member
+            for member in vars(type(value)).values()
+            if isinstance(member, types.FunctionType)
+        ]
         return identity, parts(*getattr(value, "__dict__", {}).values(), *methods)

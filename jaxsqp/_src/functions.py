@@ -26,7 +26,9 @@ class Functions:
     so one stands for one traced problem in a compilation cache.
     """
 
-    def __init__(self, closed: ClosedJaxpr, inequalities: int, eps: float, for_kernel: bool = False) -> None:
+    def __init__(
+        self, closed: ClosedJaxpr, inequalities: int, eps: float, for_kernel: bool = False
+    ) -> None:
         self._closed = closed
         program = self._program = closed.jaxpr
         self._constant_count = len(closed.consts)
@@ -42,7 +44,12 @@ class Functions:
         gradient = self._differentiate(self._weighted_sum, outputs=1)
         self.values, self.derivatives, self.weighted_gradient, self.weighted_hessian = (
             jax.jit(inlinable(function) if for_kernel else function)
-            for function in (self._values, self._derivatives, gradient, self._differentiate(gradient, self.n))
+            for function in (
+                self._values,
+                self._derivatives,
+                gradient,
+                self._differentiate(gradient, self.n),
+            )
         )
 
     @functools.cached_property
@@ -54,20 +61,29 @@ class Functions:
     def is_small(self) -> bool:
         """Whether dispatching operations would cost more than computing them."""
         dense_entries = self.n * (self.n + self.row_count)
-        return dense_entries < kernel.ARRAY_LIMIT and all(map(kernel.is_small, equations(self._program.eqns)))
+        return dense_entries < kernel.ARRAY_LIMIT and all(
+            map(kernel.is_small, equations(self._program.eqns))
+        )
 
     def _values(self, x: Array, parameters: Parameters) -> tuple[Array, Array]:
-        constants, arguments = parameters[: self._constant_count], parameters[self._constant_count :]
+        constants, arguments = (
+            parameters[: self._constant_count],
+            parameters[self._constant_count :],
+        )
         fun, rows = jax.core.eval_jaxpr(self._program, constants, *arguments, x)
         return fun, rows
 
-    def _weighted_sum(self, x: Array, parameters: Parameters, f_weight: Array, weights: Array) -> Array:
+    def _weighted_sum(
+        self, x: Array, parameters: Parameters, f_weight: Array, weights: Array
+    ) -> Array:
         fun, rows = self._traced_values(x, parameters)
         return f_weight * fun + jnp.sum(weights * rows)
 
     def _derivatives(self, x: Array, parameters: Parameters) -> tuple[Array, Array]:
         gradient = self._differentiate(lambda x: self._traced_values(x, parameters)[0], outputs=1)
-        jacobian = self._differentiate(lambda x: self._traced_values(x, parameters)[1], self.row_count)
+        jacobian = self._differentiate(
+            lambda x: self._traced_values(x, parameters)[1], self.row_count
+        )
         return gradient(x), jacobian(x)
 
     def _differentiate(self, function: Callable[..., Array], outputs: int) -> Callable[..., Array]:

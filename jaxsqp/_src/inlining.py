@@ -19,23 +19,37 @@ from jaxsqp._src.linalg import pick, put
 
 T = TypeVar("T")
 
-_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {"scatter": lambda _, new: new, "scatter-add": jnp.add}
+_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "scatter": lambda _, new: new,
+    "scatter-add": jnp.add,
+}
 
 
 def _product(left: Array, right: Array, dimension_numbers: Any, dtype: Any) -> Array:
     """`dot_general` as a sum of outer products."""
     (left_summed, right_summed), (left_batch, right_batch) = dimension_numbers
 
-    def arrange(array: Array, summed: Sequence[int], batch: Sequence[int]) -> tuple[Array, list[int]]:
+    def arrange(
+        array: Array, summed: Sequence[int], batch: Sequence[int]
+    ) -> tuple[Array, list[int]]:
         free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
         sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (summed, batch, free)]
-        return array.transpose(*summed, *batch, *free).reshape(sizes).astype(dtype), [array.shape[axis] for axis in free]
+        return array.transpose(*summed, *batch, *free).reshape(sizes).astype(dtype), [
+            array.shape[axis] for axis in free
+        ]
 
     batch_shape = [left.shape[axis] for axis in left_batch]
-    (left, left_shape), (right, right_shape) = arrange(left, left_summed, left_batch), arrange(right, right_summed, right_batch)
+    (left, left_shape), (right, right_shape) = (
+        arrange(left, left_summed, left_batch),
+        arrange(right, right_summed, right_batch),
+    )
     total = jnp.zeros((*left.shape[1:], right.shape[2]), dtype)
     if len(left):
-        total = repeat(len(left), lambda k, total: total + pick(left, k)[:, :, None] * pick(right, k)[:, None, :], total)
+        total = repeat(
+            len(left),
+            lambda k, total: total + pick(left, k)[:, :, None] * pick(right, k)[:, None, :],
+            total,
+        )
     return total.reshape(batch_shape + left_shape + right_shape)
 
 
@@ -47,19 +61,26 @@ def _scatter(equation: JaxprEqn, operand: Array, indices: Array, updates: Array)
     numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
     # The transpose of a scatter is a gather. Applied to numbered cells, it says where each update
     # goes, with 0 for those that fall outside.
-    gather = jax.linear_transpose(lambda u: lax.scatter_add(blank, indices, u, numbers, mode=mode), updates.astype(jnp.float32))
+    gather = jax.linear_transpose(
+        lambda u: lax.scatter_add(blank, indices, u, numbers, mode=mode),
+        updates.astype(jnp.float32),
+    )
     cells = jnp.arange(1, operand.size + 1, dtype=jnp.float32).reshape(operand.shape)
     targets, values = gather(cells)[0].ravel().astype(jnp.int32), updates.ravel()
 
     def apply(k: Array, flat: Array) -> Array:
         target = pick(targets, k)
-        return put(flat, target, _COMBINERS[equation.primitive.name](pick(flat, target), pick(values, k)))
+        return put(
+            flat, target, _COMBINERS[equation.primitive.name](pick(flat, target), pick(values, k))
+        )
 
     return repeat(values.size, apply, jnp.pad(operand.ravel(), (1, 0)))[1:].reshape(operand.shape)
 
 
 def _needs_rewriting(equation: JaxprEqn) -> bool:
-    return kernel.is_small(equation) and (equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation))
+    return kernel.is_small(equation) and (
+        equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation)
+    )
 
 
 def _rewrite(equation: JaxprEqn, *operands: Array) -> Array:
@@ -74,9 +95,15 @@ def _rewritten(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
         scope = Scope.entering(closed, args)
         for equation in closed.jaxpr.eqns:
             if _needs_rewriting(equation):
-                scope.write(equation.outvars, [_rewrite(equation, *map(jnp.asarray, scope.read(equation.invars)))])
+                scope.write(
+                    equation.outvars,
+                    [_rewrite(equation, *map(jnp.asarray, scope.read(equation.invars)))],
+                )
             else:
-                scope.run(equation, _rewritten if any(map(_needs_rewriting, equations([equation]))) else None)
+                scope.run(
+                    equation,
+                    _rewritten if any(map(_needs_rewriting, equations([equation]))) else None,
+                )
         return scope.read(closed.jaxpr.outvars)
 
     return replay
@@ -87,6 +114,8 @@ def inlinable(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*args: Any) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _rewritten(closed)(*jax.tree.leaves(args)))
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), _rewritten(closed)(*jax.tree.leaves(args))
+        )
 
     return call

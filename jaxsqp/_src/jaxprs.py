@@ -10,7 +10,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_par
 Replay = Callable[[ClosedJaxpr], Callable[..., list[Array]]]
 
 # Equations that only call the program in this parameter, as far as their value goes.
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
 _CONTROL_FLOW = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
 
 
@@ -52,7 +57,10 @@ class Scope:
             return
         if replay and primitive.name in _CONTROL_FLOW:
             key = _CONTROL_FLOW[primitive.name]
-            params = {**params, key: jax.tree.map(lambda nested: _retraced(nested, replay), params[key])}
+            params = {
+                **params,
+                key: jax.tree.map(lambda nested: _retraced(nested, replay), params[key]),
+            }
         results = primitive.bind(*inputs, **primitive.get_bind_params(params))
         self.write(equation.outvars, results if primitive.multiple_results else [results])
 

@@ -48,7 +48,9 @@ def is_available() -> bool:
 
 def is_small(equation: JaxprEqn) -> bool:
     variables = (*equation.invars, *equation.outvars)
-    return all(math.prod(getattr(variable.aval, "shape", ())) < ARRAY_LIMIT for variable in variables)
+    return all(
+        math.prod(getattr(variable.aval, "shape", ())) < ARRAY_LIMIT for variable in variables
+    )
 
 
 def is_matrix_product(equation: JaxprEqn) -> bool:
@@ -63,7 +65,9 @@ def is_matrix_product(equation: JaxprEqn) -> bool:
 def fits(roots: Iterable[JaxprEqn]) -> bool:
     """Whether these equations can be in a kernel."""
     return all(
-        equation.primitive.name in INLINABLE and is_small(equation) and not is_matrix_product(equation)
+        equation.primitive.name in INLINABLE
+        and is_small(equation)
+        and not is_matrix_product(equation)
         for equation in equations(roots)
     )
 
@@ -82,9 +86,20 @@ def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
 
     def call(*args: Any) -> T:
         def reading_all(filled: dict[int, Array]) -> T:
-            whole = (filled[i] if i in filled else jnp.zeros_like(arg) for i, arg in enumerate(args))
-            nonzero = sum((_numbers(arg).ravel()[0].astype(bool).astype(jnp.int32) for arg in filled.values()), jnp.int32(0))
-            return jax.tree.map(lambda result: jnp.where(nonzero > len(args), jnp.zeros_like(result), result), function(*whole))
+            whole = (
+                filled[i] if i in filled else jnp.zeros_like(arg) for i, arg in enumerate(args)
+            )
+            nonzero = sum(
+                (
+                    _numbers(arg).ravel()[0].astype(bool).astype(jnp.int32)
+                    for arg in filled.values()
+                ),
+                jnp.int32(0),
+            )
+            return jax.tree.map(
+                lambda result: jnp.where(nonzero > len(args), jnp.zeros_like(result), result),
+                function(*whole),
+            )
 
         filled = lax.optimization_barrier({i: arg for i, arg in enumerate(args) if jnp.size(arg)})
         leaves, structure = jax.tree.flatten(jax.jit(reading_all)(filled))
@@ -97,9 +112,13 @@ def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
 
 def _run_as_kernel(run: list[JaxprEqn], scope: Scope, needed: set[Any]) -> None:
     made = [variable for equation in run for variable in equation.outvars]
-    atoms = dict.fromkeys(atom for equation in run for atom in equation.invars if not isinstance(atom, Literal))
+    atoms = dict.fromkeys(
+        atom for equation in run for atom in equation.invars if not isinstance(atom, Literal)
+    )
     inputs = [atom for atom in atoms if atom not in set(made)]
-    outputs = sorted((variable for variable in made if variable in needed), key=lambda v: not v.aval.size)  # type: ignore[attr-defined]
+    outputs = sorted(
+        (variable for variable in made if variable in needed), key=lambda v: not v.aval.size
+    )  # type: ignore[attr-defined]
 
     def region(*values: Any) -> list[Array]:
         inner = Scope(inputs, values)
@@ -121,8 +140,12 @@ def in_pieces(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
             run = list(group)
             position += len(run)
             if fitting and len(list(equations(run))) >= SHORTEST_PIECE:
-                later = [atom for equation in program.eqns[position:] for atom in equation.invars] + list(program.outvars)
-                _run_as_kernel(run, scope, {atom for atom in later if not isinstance(atom, Literal)})
+                later = [
+                    atom for equation in program.eqns[position:] for atom in equation.invars
+                ] + list(program.outvars)
+                _run_as_kernel(
+                    run, scope, {atom for atom in later if not isinstance(atom, Literal)}
+                )
             else:
                 for equation in run:
                     scope.run(equation, None if fitting else in_pieces)

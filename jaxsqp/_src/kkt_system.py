@@ -36,7 +36,10 @@ class KktSystem:
 def _equilibration(hessian: Array, point: Point, multipliers: Array) -> Array:
     """A scale for each variable under which the decisions on rank do not depend on its units."""
     reach = jnp.maximum(jnp.abs(point.x), 1)
-    slope = max_abs(jnp.maximum(jnp.abs(point.gradient), point.abs_combine(jnp.abs(multipliers))) * jnp.abs(point.x))
+    slope = max_abs(
+        jnp.maximum(jnp.abs(point.gradient), point.abs_combine(jnp.abs(multipliers)))
+        * jnp.abs(point.x)
+    )
     floor = slope + jnp.finfo(reach.dtype).eps ** 0.5 * max_abs(hessian * outer(reach, reach))
     return (jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / reach**2) ** -0.5
 
@@ -48,13 +51,19 @@ def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> 
     if problem.bounded:
         # A pinned variable follows its bounds even if no force presses it against them.
         pinned = problem.lower == problem.upper
-        wanted = wanted | jnp.concatenate([jnp.zeros(problem.functions.row_count, bool), pinned, pinned])
+        wanted = wanted | jnp.concatenate(
+            [jnp.zeros(problem.functions.row_count, bool), pinned, pinned]
+        )
     hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
     scaling = diagonal_matrix(_equilibration(hessian, point, multipliers))
     frame = working_set.factorise(scaling, point.gradient, point, wanted, multipliers != 0)
     null = jnp.where(frame.occupied[:, None], 0, frame.basis)
     reduced = matmul(matmul(null, hessian), null.T)
-    noise = FLAT_ULPS * problem.eps * (jnp.abs(null) @ (jnp.abs(hessian) @ jnp.sum(jnp.abs(null), axis=0)))
+    noise = (
+        FLAT_ULPS
+        * problem.eps
+        * (jnp.abs(null) @ (jnp.abs(hessian) @ jnp.sum(jnp.abs(null), axis=0)))
+    )
     curved = jnp.max(jnp.abs(reduced), axis=1) > noise
 
     equations = Point(x, point.fun, x, x, reduced)

@@ -32,18 +32,26 @@ def as_variables(x0: PyTree) -> PyTree:
 
     def convert(leaf: Any) -> Array:
         if not (is_array_like(leaf) or _is_number_list(leaf)):
-            raise TypeError(f"x0 contains a {type(leaf).__name__}. Use arrays or numbers, and pass other data in args.")
+            raise TypeError(
+                f"x0 contains a {type(leaf).__name__}. Use arrays or numbers, and pass other data in args."
+            )
         array = jnp.asarray(leaf)
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
-            raise TypeError("x0 is complex, but the solver works on real numbers. Solve for the real and imaginary parts.")
+            raise TypeError(
+                "x0 is complex, but the solver works on real numbers. Solve for the real and imaginary parts."
+            )
         dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
         if dtype not in (jnp.float32, jnp.float64):
-            raise TypeError(f"x0 has dtype {dtype}, which is too coarse to converge in. Cast it to float32 or float64.")
+            raise TypeError(
+                f"x0 has dtype {dtype}, which is too coarse to converge in. Cast it to float32 or float64."
+            )
         return jax.lax.convert_element_type(array, dtype)
 
     variables = jax.tree.map(convert, x0, is_leaf=_is_number_list)
     if not sum(leaf.size for leaf in jax.tree.leaves(variables)):
-        raise ValueError("x0 is empty, so there is nothing to solve for. Give a start with at least one number.")
+        raise ValueError(
+            "x0 is empty, so there is nothing to solve for. Give a start with at least one number."
+        )
     return variables
 
 
@@ -58,7 +66,11 @@ class Layout:
     @classmethod
     def of(cls, tree: PyTree) -> Self:
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), tuple(map(jnp.result_type, leaves)))
+        return cls(
+            structure,
+            tuple(getattr(leaf, "shape", ()) for leaf in leaves),
+            tuple(map(jnp.result_type, leaves)),
+        )
 
     @property
     def size(self) -> int:
@@ -73,11 +85,16 @@ class Layout:
         """The pytree with these entries, in the vector's dtype. Leading axes are kept."""
         ends = list(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         pieces = zip(itertools.pairwise(ends), self.shapes, strict=True)
-        return jax.tree.unflatten(self.structure, [vector[..., a:b].reshape(vector.shape[:-1] + s) for (a, b), s in pieces])
+        return jax.tree.unflatten(
+            self.structure,
+            [vector[..., a:b].reshape(vector.shape[:-1] + s) for (a, b), s in pieces],
+        )
 
     def unflatten(self, vector: Array) -> PyTree:
         """As `split`, with each leaf in its own dtype."""
-        return jax.tree.map(jnp.astype, self.split(vector), jax.tree.unflatten(self.structure, self.dtypes))
+        return jax.tree.map(
+            jnp.astype, self.split(vector), jax.tree.unflatten(self.structure, self.dtypes)
+        )
 
 
 def flatten(tree: PyTree, dtype: np.dtype) -> Array:
@@ -90,14 +107,18 @@ def as_bounds(bounds: Any) -> tuple[PyTree, PyTree]:
     if bounds is None:
         return None, None
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    if not is_pair or (isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds)):
+    if not is_pair or (
+        isinstance(bounds, list) and all(isinstance(item, tuple) for item in bounds)
+    ):
         raise ValueError(
             "bounds must be the pair (lower, upper), each None, a scalar or shaped like x0. "
             "For SciPy's list of (low, high) pairs, pass bounds=(lows, highs)."
         )
 
     def convert(leaf: Any) -> Any:
-        if not (is_array_like(leaf) or _is_number_list(leaf)) or jnp.iscomplexobj(leaf if is_array_like(leaf) else 0):
+        if not (is_array_like(leaf) or _is_number_list(leaf)) or jnp.iscomplexobj(
+            leaf if is_array_like(leaf) else 0
+        ):
             raise TypeError(f"bounds contain {leaf!r}. Use real numbers, with ±inf for no bound.")
         return jnp.asarray(leaf) if isinstance(leaf, list) else leaf
 
@@ -110,11 +131,17 @@ def flatten_bound(bound: PyTree, variables: PyTree, name: str, default: float) -
 
     def spread(value: Any, subtree: PyTree) -> PyTree:
         value = default if value is None else value
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(jnp.asarray(value).astype(leaf.dtype), leaf.shape), subtree)
+        return jax.tree.map(
+            lambda leaf: jnp.broadcast_to(jnp.asarray(value).astype(leaf.dtype), leaf.shape),
+            subtree,
+        )
 
     layout = Layout.of(variables)
     try:
-        return flatten(jax.tree.map(spread, bound, variables, is_leaf=lambda value: value is None), layout.dtype)
+        return flatten(
+            jax.tree.map(spread, bound, variables, is_leaf=lambda value: value is None),
+            layout.dtype,
+        )
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The {name} bound has shape {jax.tree.map(jnp.shape, bound)}, which does not fit x0's "

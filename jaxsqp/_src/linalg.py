@@ -21,7 +21,9 @@ def indices(size: int) -> Array:
 
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
     """One entry or row. The index is clamped into range."""
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
@@ -71,7 +73,7 @@ def largest(vector: Array) -> tuple[Array, Array]:
 
 
 def all_finite(*arrays: Array) -> Array:
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(array)) for array in arrays]))
+    return jnp.all(jnp.concatenate([jnp.isfinite(array).ravel() for array in arrays]))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

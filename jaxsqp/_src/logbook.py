@@ -24,19 +24,25 @@ class History:
 
 
 def _entry(state: State, report: Report) -> History:
-    return History(report.x, report.fun, jnp.max(report.violations), report.optimality, state.step_size)
+    return History(
+        report.x, report.fun, jnp.max(report.violations), report.optimality, state.step_size
+    )
 
 
 def begin(settings: Settings, state: State) -> History | None:
     rows = settings.history_rows
     if not rows:
         return None
-    blank = jax.tree.map(lambda a: jnp.full((rows, *a.shape), jnp.nan, a.dtype), _entry(state, state.best))
+    blank = jax.tree.map(
+        lambda a: jnp.full((rows, *a.shape), jnp.nan, a.dtype), _entry(state, state.best)
+    )
     return _write(blank, state, state.best)
 
 
 def _write(history: History, state: State, report: Report) -> History:
-    return jax.tree.map(lambda rows, value: put(rows, state.iterations, value), history, _entry(state, report))
+    return jax.tree.map(
+        lambda rows, value: put(rows, state.iterations, value), history, _entry(state, report)
+    )
 
 
 def _print_row(first_visit: Array, restoring: Array, iteration: Array, *columns: Array) -> None:
@@ -47,10 +53,24 @@ def _print_row(first_visit: Array, restoring: Array, iteration: Array, *columns:
     print(f"{HEADER}\n" * (int(iteration) == 0) + row + " restoring" * bool(restoring), flush=True)
 
 
-def note(settings: Settings, history: History | None, state: State, report: Report, members: Array) -> History | None:
+def note(
+    settings: Settings, history: History | None, state: State, report: Report, members: Array
+) -> History | None:
     """Print and record the current iterate, as far as the settings ask for either."""
     if settings.verbose:
         entry = _entry(state, report)
-        columns = entry.fun, entry.violation, entry.optimality, entry.step_size, jnp.count_nonzero(members)
-        jax.debug.callback(_print_row, state.progress.retries == 0, state.restoration.active, state.iterations, *columns)
+        columns = (
+            entry.fun,
+            entry.violation,
+            entry.optimality,
+            entry.step_size,
+            jnp.count_nonzero(members),
+        )
+        jax.debug.callback(
+            _print_row,
+            state.progress.retries == 0,
+            state.restoration.active,
+            state.iterations,
+            *columns,
+        )
     return None if history is None else _write(history, state, report)

@@ -32,20 +32,31 @@ ADVICE = {
 
 def _is_concrete(solution: Any) -> bool:
     leaves = jax.tree.leaves(solution)
-    return all(isinstance(leaf, jax.Array | np.ndarray | np.generic) and not isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        and not isinstance(leaf, jax.core.Tracer)
+        for leaf in leaves
+    )
 
 
 def _row_name(solution: Any) -> str:
     """The user's name for the worst row, such as g['stress'][2]."""
     row, multipliers = int(solution._worst_row), solution.multipliers
-    groups = {"g": multipliers.g, "h": multipliers.h, "the lower bound of x": multipliers.lower, "the upper bound of x": multipliers.upper}
+    groups = {
+        "g": multipliers.g,
+        "h": multipliers.h,
+        "the lower bound of x": multipliers.lower,
+        "the upper bound of x": multipliers.upper,
+    }
     for group, tree in groups.items():
         for path, leaf in jax.tree.leaves_with_path(tree):
             if row < leaf.size:
                 index = ", ".join(str(i) for i in np.unravel_index(row, leaf.shape))
                 return group + jax.tree_util.keystr(path) + (f"[{index}]" if index else "")
             row -= leaf.size
-    raise ValueError("This Solution's multipliers have been replaced by smaller ones, so its rows cannot be named.")
+    raise ValueError(
+        "This Solution's multipliers have been replaced by smaller ones, so its rows cannot be named."
+    )
 
 
 def _single_message(solution: Any) -> str:
@@ -71,7 +82,9 @@ def message(solution: Any) -> str:
     for code in np.unique(status[status != Status.CONVERGED]):
         lanes = np.argwhere(status == code)
         first = tuple(int(i) for i in lanes[0])
-        example = _single_message(jax.tree.map(lambda leaf, lane=first: np.asarray(leaf)[lane], solution))
+        example = _single_message(
+            jax.tree.map(lambda leaf, lane=first: np.asarray(leaf)[lane], solution)
+        )
         lines.append(f"{len(lanes)} like lane {first[0] if len(first) == 1 else first}: {example}")
     return "\n".join(lines)
 
@@ -87,8 +100,14 @@ def _spread(values: Any) -> str:
 def summary(solution: Any) -> str:
     if not _is_concrete(solution):
         return repr(solution)
-    lines = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in message(solution).splitlines()]
-    lines += [f"  {name:<11}{_spread(getattr(solution, name))}" for name in ("fun", "violation", "optimality", "iterations")]
+    lines = [
+        textwrap.fill(line, WIDTH, subsequent_indent="  ")
+        for line in message(solution).splitlines()
+    ]
+    lines += [
+        f"  {name:<11}{_spread(getattr(solution, name))}"
+        for name in ("fun", "violation", "optimality", "iterations")
+    ]
     for path, leaf in jax.tree.leaves_with_path(solution.x):
         label = f"  {'x' + jax.tree_util.keystr(path):<10} "
         shown = np.array2string(np.asarray(leaf), precision=6, threshold=SHOWN, prefix=label)

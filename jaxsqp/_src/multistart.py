@@ -46,14 +46,20 @@ class MultistartResult:
         size. Not available inside a trace.
         """
         if isinstance(self.all.fun, jax.core.Tracer):
-            raise TypeError("distinct() needs values, but this result is being traced. Return it from the jit and call it there.")
+            raise TypeError(
+                "distinct() needs values, but this result is being traced. Return it from the jit and call it there."
+            )
         lanes = distribution.to_host(self.all)
         points = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(lanes.x)])
         order = np.argsort(lanes.fun, kind="stable")
         remaining, optima = order[lanes.success[order]], []
         while remaining.size:
             first = remaining[0]
-            same = np.all(np.abs(points[remaining] - points[first]) <= tol * np.maximum(np.abs(points[first]), 1), axis=1)
+            same = np.all(
+                np.abs(points[remaining] - points[first])
+                <= tol * np.maximum(np.abs(points[first]), 1),
+                axis=1,
+            )
             optima.append((_lane(lanes, first), int(same.sum())))
             remaining = remaining[~same]
         return optima
@@ -67,20 +73,28 @@ def _best_lane(outcomes: Outcome) -> Array:
     report = outcomes.report
     converged, feasible = outcomes.status == int(Status.CONVERGED), report.shortfall == 0
     eligible = jnp.where(jnp.any(converged), converged, feasible)
-    return jnp.argmin(jnp.where(jnp.any(eligible), jnp.where(eligible, report.fun, jnp.inf), report.shortfall))
+    return jnp.argmin(
+        jnp.where(jnp.any(eligible), jnp.where(eligible, report.fun, jnp.inf), report.shortfall)
+    )
 
 
 @functools.lru_cache(maxsize=CACHE_SIZE)
-def _stages(program: Program, chunk_size: int, mesh: Mesh | None) -> tuple[Callable[..., Outcome], Callable[..., MultistartResult]]:
+def _stages(
+    program: Program, chunk_size: int, mesh: Mesh | None
+) -> tuple[Callable[..., Outcome], Callable[..., MultistartResult]]:
     """Running the lanes, and then choosing among them, each under `jit`."""
 
     def run(inputs: Inputs, starts: PyTree) -> Outcome:
-        return distribution.map_lanes(program.run, *jax.lax.stop_gradient((inputs, starts)), chunk_size, mesh)
+        return distribution.map_lanes(
+            program.run, *jax.lax.stop_gradient((inputs, starts)), chunk_size, mesh
+        )
 
     def conclude(inputs: Inputs, outcomes: Outcome) -> MultistartResult:
         # The best lane gets its own derivative, which no failed lane's NaN can reach.
         finish = functools.partial(program.finish, inputs)
-        return MultistartResult(finish(_lane(outcomes, _best_lane(outcomes))), jax.vmap(finish)(outcomes))
+        return MultistartResult(
+            finish(_lane(outcomes, _best_lane(outcomes))), jax.vmap(finish)(outcomes)
+        )
 
     return jax.jit(run), jax.jit(conclude)
 
@@ -95,11 +109,15 @@ def _count(starts: PyTree) -> int:
     return lengths.pop()  # type: ignore[return-value]
 
 
-def _run_with_progress(run: Callable[[PyTree], Outcome], starts: PyTree, count: int, chunk_size: int) -> Outcome:
+def _run_with_progress(
+    run: Callable[[PyTree], Outcome], starts: PyTree, count: int, chunk_size: int
+) -> Outcome:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
-        raise ImportError("progress=True needs tqdm. Install it, or jaxsqp's `progress` extra.") from error
+        raise ImportError(
+            "progress=True needs tqdm. Install it, or jaxsqp's `progress` extra."
+        ) from error
     chunks = []
     with tqdm(total=count, unit="start") as bar:
         for first in range(0, count, chunk_size):
@@ -138,15 +156,27 @@ def multistart(
     """
     starts = as_variables(starts)
     if not (chunk_size is None or (isinstance(chunk_size, int | np.integer) and chunk_size > 0)):
-        raise ValueError(f"chunk_size={chunk_size!r} is not a number of lanes. Give a positive integer, or None.")
+        raise ValueError(
+            f"chunk_size={chunk_size!r} is not a number of lanes. Give a positive integer, or None."
+        )
     if progress and not outside_any_trace():
-        raise ValueError("progress=True cannot draw a bar inside jit, vmap or grad. Call multistart directly, or drop it.")
-    run = functools.partial(_multistart, f, g, api.with_defaults(keywords), chunk_size, progress, mesh)
+        raise ValueError(
+            "progress=True cannot draw a bar inside jit, vmap or grad. Call multistart directly, or drop it."
+        )
+    run = functools.partial(
+        _multistart, f, g, api.with_defaults(keywords), chunk_size, progress, mesh
+    )
     return distribution.with_automatic_axes(mesh, run, starts)
 
 
 def _multistart(
-    f: UserFunction, g: UserFunction | None, keywords: dict[str, Any], chunk_size: int | None, progress: bool, mesh: Mesh | None, starts: PyTree
+    f: UserFunction,
+    g: UserFunction | None,
+    keywords: dict[str, Any],
+    chunk_size: int | None,
+    progress: bool,
+    mesh: Mesh | None,
+    starts: PyTree,
 ) -> MultistartResult:
     count = _count(starts)
     one_start = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
@@ -160,4 +190,6 @@ def _multistart(
     if not progress:
         return conclude(inputs, run(inputs, starts))
     at_once = min(chunk_size * (1 if mesh is None else mesh.size), count)
-    return conclude(inputs, _run_with_progress(functools.partial(run, inputs), starts, count, at_once))
+    return conclude(
+        inputs, _run_with_progress(functools.partial(run, inputs), starts, count, at_once)
+    )

@@ -25,7 +25,9 @@ def _axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("jaxsqp.plot needs matplotlib. Install it, or jaxsqp's `plot` extra.") from error
+        raise ImportError(
+            "jaxsqp.plot needs matplotlib. Install it, or jaxsqp's `plot` extra."
+        ) from error
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
 
@@ -33,8 +35,12 @@ def _visited(solution: Solution) -> History:
     if solution.history is None:
         raise ValueError("This solution has no history to draw. Solve with history=True.")
     if np.ndim(solution.iterations):
-        raise ValueError("This is a batch of solutions. Draw one lane: jax.tree.map(lambda a: a[0], sol).")
-    return jax.tree.map(lambda rows: np.asarray(rows)[: int(solution.iterations) + 1], solution.history)
+        raise ValueError(
+            "This is a batch of solutions. Draw one lane: jax.tree.map(lambda a: a[0], sol)."
+        )
+    return jax.tree.map(
+        lambda rows: np.asarray(rows)[: int(solution.iterations) + 1], solution.history
+    )
 
 
 def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
@@ -43,10 +49,19 @@ def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     The scale is logarithmic, so exact zeros, such as the violation of a feasible iterate, leave gaps.
     """
     history, ax = _visited(solution), _axes(ax)
-    curves = {"optimality": history.optimality, "|f − final f|": np.abs(history.fun - history.fun[-1]), "violation": history.violation}
+    curves = {
+        "optimality": history.optimality,
+        "|f − final f|": np.abs(history.fun - history.fun[-1]),
+        "violation": history.violation,
+    }
     for label, values in curves.items():
         always_zero = not np.any(values > 0)
-        ax.plot(np.where(values > 0, values, np.nan), "o-", markersize=4, label=label + " (always 0)" * always_zero)
+        ax.plot(
+            np.where(values > 0, values, np.nan),
+            "o-",
+            markersize=4,
+            label=label + " (always 0)" * always_zero,
+        )
     ax.set(xlabel="iteration", yscale="log")
     ax.locator_params(axis="x", integer=True)
     ax.grid(alpha=0.3)
@@ -71,25 +86,44 @@ def iterates(
     """
     history, layout = _visited(solution), Layout.of(solution.x)
     if layout.size != 2:
-        raise ValueError(f"Only two variables can be drawn, but x has {layout.size}. Use plot.convergence instead.")
+        raise ValueError(
+            f"Only two variables can be drawn, but x has {layout.size}. Use plot.convergence instead."
+        )
     ax = _axes(ax)
     path = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(history.x)])
     margin = PADDING * (np.ptp(path, axis=0).max() or 1)
-    edges = np.array(window) if window is not None else np.stack([path.min(axis=0) - margin, path.max(axis=0) + margin], axis=1)
+    edges = (
+        np.array(window)
+        if window is not None
+        else np.stack([path.min(axis=0) - margin, path.max(axis=0) + margin], axis=1)
+    )
     grid = np.meshgrid(*(np.linspace(low, high, RESOLUTION) for low, high in edges))
     lower, upper = as_bounds(bounds)
-    lower, upper = flatten_bound(lower, solution.x, "lower", -np.inf), flatten_bound(upper, solution.x, "upper", np.inf)
+    lower, upper = (
+        flatten_bound(lower, solution.x, "lower", -np.inf),
+        flatten_bound(upper, solution.x, "upper", np.inf),
+    )
 
     def sample(point: jax.Array) -> list[jax.Array]:
         x = layout.unflatten(jnp.clip(point, lower, upper))
         fun, rows, equalities = (flatten(c and c(x, *args), layout.dtype) for c in (f, g, h))
         return [fun[0], jnp.max(jnp.concatenate([rows, lower - point, point - upper])), equalities]
 
-    values, excess, equalities = map(np.asarray, jax.vmap(jax.vmap(sample))(jnp.asarray(np.stack(grid, axis=-1), layout.dtype)))
+    values, excess, equalities = map(
+        np.asarray, jax.vmap(jax.vmap(sample))(jnp.asarray(np.stack(grid, axis=-1), layout.dtype))
+    )
     values = np.ma.masked_invalid(values)
     # Levels at quantiles show a narrow valley as well as its walls.
     levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, CONTOURS + 2)[1:-1] ** 2))
-    ax.contour(*grid, values, levels=levels, colors="tab:blue", linewidths=0.6, linestyles="solid", alpha=0.6)
+    ax.contour(
+        *grid,
+        values,
+        levels=levels,
+        colors="tab:blue",
+        linewidths=0.6,
+        linestyles="solid",
+        alpha=0.6,
+    )
     if np.any(excess > 0):
         ax.contourf(*grid, excess, levels=[0, np.inf], colors="0.5", alpha=0.35)
         ax.contour(*grid, excess, levels=[0], colors="0.3", linewidths=1)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsqp._src.control import record, static
 from jaxsqp._src.functions import Functions, Parameters
-from jaxsqp._src.linalg import all_finite, indices, matvec, pick, vecmat
+from jaxsqp._src.linalg import indices, matvec, pick, vecmat
 
 
 def far(like: Array) -> float:
@@ -31,9 +31,6 @@ class Point:
     @property
     def _bounded(self) -> bool:
         return self.rows.size > len(self.jacobian)
-
-    def finite(self) -> Array:
-        return all_finite(self.x, self.fun, self.rows, self.gradient, self.jacobian)
 
     def times(self, step: Array) -> Array:
         """A · step."""

@@ -25,7 +25,10 @@ from jaxsqp._src.tracing import CACHE_SIZE, Traced
 
 # A small solve called straight from Python spends less time in the solver than in Python, so it
 # is compiled without the optimisations that make up most of the first call's wait.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops"}
+QUICK_COMPILE = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 @record
@@ -66,7 +69,14 @@ class Program:
         # Accelerators would otherwise round float32 products to about three digits.
         with jax.default_matmul_precision("highest"):
             lane = functools.partial(driver.run, self.settings)
-            return run_lanes(lane, self.settings.options, problem, limits, device_varying(flatten(x0, dtype)), warm)
+            return run_lanes(
+                lane,
+                self.settings.options,
+                problem,
+                limits,
+                device_varying(flatten(x0, dtype)),
+                warm,
+            )
 
     def finish(self, inputs: Inputs, outcome: Outcome) -> Solution:
         """The result in the user's structures, differentiable in the inputs."""
@@ -92,7 +102,9 @@ class Program:
         x, g, h = self.traced.x, self.traced.g, self.traced.h
         ends = [g.size, g.size + h.size, g.size + h.size + x.size]
         parts = jnp.split(jnp.pad(by_row, (0, ends[-1] + x.size - by_row.size)), ends)
-        return Multipliers(g.split(parts[0]), h.split(parts[1]), x.unflatten(parts[2]), x.unflatten(parts[3]))
+        return Multipliers(
+            g.split(parts[0]), h.split(parts[1]), x.unflatten(parts[2]), x.unflatten(parts[3])
+        )
 
     def solve(self, inputs: Inputs, x0: PyTree) -> Solution:
         with mesh_of((inputs, x0)):

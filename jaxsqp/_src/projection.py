@@ -14,7 +14,9 @@ from jaxsqp._src.tracing import UserFunction, check_args
 
 
 def _half_squared_distance(x: PyTree, y: PyTree, *_: Any) -> Array:
-    squares = [jnp.sum((a - b) ** 2) for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)]
+    squares = [
+        jnp.sum((a - b) ** 2) for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
+    ]
     return functools.reduce(jnp.add, squares) / 2
 
 
@@ -23,7 +25,12 @@ def _without_target(function: UserFunction, x: PyTree, _: PyTree, *args: Any) ->
 
 
 def solve_projection(
-    y: PyTree, start: PyTree, g: UserFunction | None, h: UserFunction | None, args: tuple[Any, ...], **keywords: Any
+    y: PyTree,
+    start: PyTree,
+    g: UserFunction | None,
+    h: UserFunction | None,
+    args: tuple[Any, ...],
+    **keywords: Any,
 ) -> Solution:
     """Minimise the distance to y. It travels in `args`, so that a new y compiles nothing."""
     check_args(args)
@@ -50,4 +57,7 @@ def project(
     """
     y = as_variables(y)
     solution = solve_projection(y, y, g, h, args, bounds=bounds)
-    return jax.tree.map(lambda leaf: leaf * jnp.where(solution.success, jnp.ones((), leaf.dtype), jnp.nan), solution.x)
+    return jax.tree.map(
+        lambda leaf: leaf * jnp.where(solution.success, jnp.ones((), leaf.dtype), jnp.nan),
+        solution.x,
+    )

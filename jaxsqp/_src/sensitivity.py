@@ -38,16 +38,31 @@ def differentiable(settings: Settings, problem: Problem, outcome: Outcome) -> Ou
     """`outcome`, with x, f and the multipliers made functions of the problem's parameters."""
     report = outcome.report
     converged = outcome.status == int(Status.CONVERGED)
-    root = _attach(settings, problem, _Root(report.x, report.multipliers, report.fun), outcome.active, converged)
-    return replace(outcome, report=replace(report, x=root.x, multipliers=root.multipliers, fun=root.fun))
+    root = _attach(
+        settings,
+        problem,
+        _Root(report.x, report.multipliers, report.fun),
+        outcome.active,
+        converged,
+    )
+    return replace(
+        outcome, report=replace(report, x=root.x, multipliers=root.multipliers, fun=root.fun)
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(settings: Settings, problem: Problem, root: _Root, active: Array, converged: Array) -> _Root:
+def _attach(
+    settings: Settings, problem: Problem, root: _Root, active: Array, converged: Array
+) -> _Root:
     return root
 
 
-def _jvp(problem: Problem, function: Callable[..., Any], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+def _jvp(
+    problem: Problem,
+    function: Callable[..., Any],
+    primals: tuple[Any, ...],
+    tangents: tuple[Any, ...],
+) -> Any:
     """A directional derivative, even of functions that define reverse mode only."""
     if problem.functions.has_forward_mode:
         return jax.jvp(function, primals, tangents)[1]
@@ -64,11 +79,17 @@ def _kkt_terms(problem: Problem, x: Array, multipliers: Array, active: Array) ->
     return jnp.concatenate([gradient, jnp.where(active, problem.values(x)[1], 0)])
 
 
-def _attach_jvp(settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_Root, _Root]:
+def _attach_jvp(
+    settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[_Root, _Root]:
     problem, root, active, converged = primals
     root = _attach(settings, *primals)  # so that this rule can be differentiated in turn
     leaves, structure = jax.tree.flatten(problem)
-    directions = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0}
+    directions = {
+        i: t
+        for i, t in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(t, SymbolicZero) and t.dtype != jax.dtypes.float0
+    }
 
     def on_failure(tangent: Array) -> Array:
         """Applied to outputs and to inputs, which are the outputs of reverse mode."""
@@ -83,7 +104,11 @@ def _attach_jvp(settings: Settings, primals: tuple[Any, ...], tangents: tuple[An
         return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
     with jax.default_matmul_precision("highest"):
-        system = run_lanes(kkt_system.factorise, settings.options, *lax.stop_gradient((problem, root.x, root.multipliers, active)))
+        system = run_lanes(
+            kkt_system.factorise,
+            settings.options,
+            *lax.stop_gradient((problem, root.x, root.multipliers, active)),
+        )
 
         def in_parameters(moved: dict[int, Array]) -> tuple[Array, Array]:
             shifted = with_parameters(moved)
@@ -94,7 +119,12 @@ def _attach_jvp(settings: Settings, primals: tuple[Any, ...], tangents: tuple[An
         def in_unknowns(change: Array) -> Array:
             d_x, d_multipliers = jnp.split(change, [root.x.size])
             terms = functools.partial(_kkt_terms, with_parameters(moving), active=system.active)
-            return _jvp(problem, terms, (root.x, root.multipliers), (d_x, jnp.where(system.active, d_multipliers, 0)))
+            return _jvp(
+                problem,
+                terms,
+                (root.x, root.multipliers),
+                (d_x, jnp.where(system.active, d_multipliers, 0)),
+            )
 
         # By the envelope theorem, the change of f is that of L at fixed x and multipliers.
         forcing, d_fun = _jvp(problem, in_parameters, (moving,), (directions,))

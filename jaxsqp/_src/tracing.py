@@ -40,7 +40,9 @@ class Traced:
     h: Layout
 
 
-_cache: collections.OrderedDict[Hashable, tuple[Traced, list[Any], bool]] = collections.OrderedDict()
+_cache: collections.OrderedDict[Hashable, tuple[Traced, list[Any], bool]] = (
+    collections.OrderedDict()
+)
 _cache_lock = threading.Lock()
 
 
@@ -61,32 +63,53 @@ def _call(name: str, function: UserFunction | None, x: PyTree, args: tuple[Any, 
             "but x is traced. Use jnp.where or lax.cond to branch, and jax.numpy functions to compute."
         ) from error
     if result is None or not all(map(is_array_like, jax.tree.leaves(result))):
-        raise TypeError(f"{name} returned {type(result).__name__}, not numbers. Return a scalar or arrays.")
+        raise TypeError(
+            f"{name} returned {type(result).__name__}, not numbers. Return a scalar or arrays."
+        )
     for dtype in Layout.of(result).dtypes:
         if jnp.issubdtype(dtype, jnp.bool_):
-            raise TypeError(f"{name} returned booleans, which have no slope. Write a <= b as a - b, and a == b as a - b.")
+            raise TypeError(
+                f"{name} returned booleans, which have no slope. Write a <= b as a - b, and a == b as a - b."
+            )
         if jnp.issubdtype(dtype, jnp.complexfloating):
-            raise TypeError(f"{name} returned complex numbers, which have no order. Return real ones, with jnp.real or jnp.abs.")
+            raise TypeError(
+                f"{name} returned complex numbers, which have no order. Return real ones, with jnp.real or jnp.abs."
+            )
     return result
 
 
 def check_args(args: object) -> None:
     if not isinstance(args, tuple):
-        raise TypeError(f"args is a {type(args).__name__}, but must be a tuple. For one argument, write args=(value,).")
+        raise TypeError(
+            f"args is a {type(args).__name__}, but must be a tuple. For one argument, write args=(value,)."
+        )
 
 
 def _is_dynamic(leaf: object, static_integers: bool) -> bool:
     return is_array_like(leaf) and not (static_integers and isinstance(leaf, int))
 
 
-def _trace(f: UserFunction, g: UserFunction | None, h: UserFunction | None, x: Layout, args: tuple[Any, ...], static_integers: bool) -> tuple[Traced, list[Any]]:
+def _trace(
+    f: UserFunction,
+    g: UserFunction | None,
+    h: UserFunction | None,
+    x: Layout,
+    args: tuple[Any, ...],
+    static_integers: bool,
+) -> tuple[Traced, list[Any]]:
     leaves, structure = jax.tree.flatten(args)
     layouts = []
 
     def stacked(dynamic: list[Any], vector: Array) -> tuple[Array, Array]:
         supply = iter(dynamic)
-        args = jax.tree.unflatten(structure, [next(supply) if _is_dynamic(leaf, static_integers) else leaf for leaf in leaves])
-        results = [_call(name, function, x.unflatten(vector), args) for name, function in zip("fgh", (f, g, h), strict=True)]
+        args = jax.tree.unflatten(
+            structure,
+            [next(supply) if _is_dynamic(leaf, static_integers) else leaf for leaf in leaves],
+        )
+        results = [
+            _call(name, function, x.unflatten(vector), args)
+            for name, function in zip("fgh", (f, g, h), strict=True)
+        ]
         layouts.extend(map(Layout.of, results))
         if len(layouts[0].shapes) != 1 or layouts[0].size != 1:
             raise ValueError(
@@ -99,16 +122,30 @@ def _trace(f: UserFunction, g: UserFunction | None, h: UserFunction | None, x: L
     if jax.sharding.get_abstract_mesh().manual_axes:
         closed = jax.make_jaxpr(stacked)(dynamic, device_varying(jnp.zeros(x.size, x.dtype)))
     else:  # traced without a mesh, the program can later run on each device of one
-        types = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in map(jax.typeof, dynamic)]
+        types = [
+            jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
+            for t in map(jax.typeof, dynamic)
+        ]
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
             closed = jax.make_jaxpr(stacked)(types, jax.ShapeDtypeStruct((x.size,), x.dtype))
-    floats = [dtype for layout in (x, *layouts) for dtype in layout.dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    floats = [
+        dtype
+        for layout in (x, *layouts)
+        for dtype in layout.dtypes
+        if jnp.issubdtype(dtype, jnp.floating)
+    ]
     eps = max(float(jnp.finfo(dtype).eps) for dtype in floats)
     functions = Functions(closed, layouts[1].size, eps)
     return Traced(functions, x, *layouts[1:]), list(closed.consts)
 
 
-def trace(f: UserFunction, g: UserFunction | None, h: UserFunction | None, x: Layout, args: tuple[Any, ...]) -> tuple[Traced, list[Any]]:
+def trace(
+    f: UserFunction,
+    g: UserFunction | None,
+    h: UserFunction | None,
+    x: Layout,
+    args: tuple[Any, ...],
+) -> tuple[Traced, list[Any]]:
     """The traced problem and the values of its parameters."""
     for name, function in zip("fgh", (f, g, h), strict=True):
         if not callable(function) and (function is not None or name == "f"):
@@ -120,8 +157,12 @@ def trace(f: UserFunction, g: UserFunction | None, h: UserFunction | None, x: La
     context = x, structure, jax.sharding.get_abstract_mesh(), jnp.result_type(float)
 
     def summary(static_integers: bool) -> tuple[Hashable, bool]:
-        types = tuple(jax.typeof(leaf) if _is_dynamic(leaf, static_integers) else None for leaf in leaves)
-        seen = Fingerprint((f, g, h, *(leaf for leaf in leaves if not _is_dynamic(leaf, static_integers))))
+        types = tuple(
+            jax.typeof(leaf) if _is_dynamic(leaf, static_integers) else None for leaf in leaves
+        )
+        seen = Fingerprint(
+            (f, g, h, *(leaf for leaf in leaves if not _is_dynamic(leaf, static_integers)))
+        )
         return (context, types, seen.key), seen.holds_tracer
 
     has_integers = any(isinstance(leaf, int) for leaf in leaves)
@@ -136,7 +177,9 @@ def trace(f: UserFunction, g: UserFunction | None, h: UserFunction | None, x: La
             entry = *_trace(f, g, h, x, args, True), True
         # Summarised after tracing, in case the functions count their own calls.
         key, holds_tracer = summary(entry[2])
-        if not holds_tracer and not any(isinstance(constant, jax.core.Tracer) for constant in entry[1]):
+        if not holds_tracer and not any(
+            isinstance(constant, jax.core.Tracer) for constant in entry[1]
+        ):
             _remember(key, entry)
     traced, constants, static_integers = entry
     return traced, constants + [leaf for leaf in leaves if _is_dynamic(leaf, static_integers)]

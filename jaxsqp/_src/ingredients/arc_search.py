@@ -65,7 +65,9 @@ class _Search:
         explained = 2 * length * jnp.abs(merit.slope) + merit.allowance
         explained += self.plan.local.f_weight * gauge.negligible_change(self.state)
         promised = length**2 * (direction.coordinates @ direction.coordinates)
-        return merit.value + jnp.where(direction.escaping, -ESCAPE_GAIN * promised - explained, descent)
+        return merit.value + jnp.where(
+            direction.escaping, -ESCAPE_GAIN * promised - explained, descent
+        )
 
     def admits(self, rows: Array, tight: Array) -> Array:
         """Whether rows that must hold do (2.10), and the others stay fenced in."""
@@ -74,8 +76,14 @@ class _Search:
         inside = jnp.maximum(-local.rows.margin / 2, now)
         kept = jnp.where(tight | (now > 0), jnp.maximum(local.rows.tolerance, now), inside)
         fence = jnp.maximum(FENCE_OF_START * at_start, FENCE_OF_SCALE * local.rows.scale)
-        fence = jnp.where(state.restoration.active | (at_start == 0), jnp.inf, jnp.maximum(fence, local.violations))
-        ceiling = jnp.where(problem.is_bound, 0, jnp.where(problem.is_g & state.feasible, kept, fence))
+        fence = jnp.where(
+            state.restoration.active | (at_start == 0),
+            jnp.inf,
+            jnp.maximum(fence, local.violations),
+        )
+        ceiling = jnp.where(
+            problem.is_bound, 0, jnp.where(problem.is_g & state.feasible, kept, fence)
+        )
         return jnp.all(jnp.where(problem.is_h, jnp.abs(rows), rows) <= ceiling)
 
     def place(self, step: Array, members: Array, values: Array) -> Array:
@@ -85,7 +93,9 @@ class _Search:
         if not problem.bounded:
             return x
         _, on_lower, on_upper = local.point.split(members & (values == local.values))
-        return problem.clip(jnp.where(on_lower, problem.lower, jnp.where(on_upper, problem.upper, x)))
+        return problem.clip(
+            jnp.where(on_lower, problem.lower, jnp.where(on_upper, problem.upper, x))
+        )
 
     def along_arc(self, length: Array) -> Array:
         direction = self.plan.direction
@@ -96,10 +106,17 @@ class _Search:
         return self.place(length * direction.step, direction.members, values)
 
     def halve(self, trial: Trial) -> Trial:
-        return replace(trial, x=self.along_arc(trial.length / 2), length=trial.length / 2, cut=trial.cut / 2)
+        return replace(
+            trial, x=self.along_arc(trial.length / 2), length=trial.length / 2, cut=trial.cut / 2
+        )
 
     def correct_or_shorten(self, trial: Trial) -> Trial:
-        problem, local, direction, merit = self.problem, self.plan.local, self.plan.direction, self.plan.merit
+        problem, local, direction, merit = (
+            self.problem,
+            self.plan.local,
+            self.plan.direction,
+            self.plan.merit,
+        )
         point, length = local.point, trial.length
         # To first order, a correction turns the objective into the Lagrangian.
         aimed = point.rows + length * point.times(direction.step)
@@ -107,7 +124,9 @@ class _Search:
             direction.multipliers * (trial.rows - aimed) + merit.penalty * problem.violations(aimed)
         )
         usable = jnp.isfinite(promise) & jnp.any(trial.x != point.x)
-        limit = jnp.where(jnp.any(trial.tight) & self.state.feasible, TIGHT_CORRECTIONS, CORRECTIONS)
+        limit = jnp.where(
+            jnp.any(trial.tight) & self.state.feasible, TIGHT_CORRECTIONS, CORRECTIONS
+        )
         corrects = usable & (promise <= self.target(length)) & (trial.corrections < limit)
 
         bulge = promise - merit.value - length * merit.slope
@@ -115,7 +134,9 @@ class _Search:
         factor = jnp.where(corrects, 1, jnp.where(usable & (bulge > 0), factor, MILDEST_CUT))
         length = length * factor
         shift = correction.shift(problem, local, trial.x - point.x, trial.rows, trial.tight)
-        values = correction.shortened(local, direction.members, length) + jnp.where(corrects, shift, 0)
+        values = correction.shortened(local, direction.members, length) + jnp.where(
+            corrects, shift, 0
+        )
         solved = subproblem.solve(trial.working, point, local.rows, local.size, values, length)
 
         # A correction longer than the step itself is outside the range of the expansion.
@@ -136,13 +157,27 @@ class _Search:
     def judge(self, trial: Trial) -> Trial:
         problem, local, direction = self.problem, self.plan.local, self.plan.direction
         fun, rows = problem.values(trial.x)
-        merit = objective_at(problem, local, fun, rows) + self.plan.merit.penalty @ problem.violations(rows)
+        merit = objective_at(
+            problem, local, fun, rows
+        ) + self.plan.merit.penalty @ problem.violations(rows)
         acceptable = self.admits(rows, trial.tight) & (merit <= self.target(trial.length))
         accepted = acceptable & all_finite(fun, rows) & jnp.any(trial.x != local.point.x)
-        shortest = jnp.where(direction.escaping, SHORTEST_ESCAPE, problem.eps / max_abs(direction.step / local.size))
+        shortest = jnp.where(
+            direction.escaping, SHORTEST_ESCAPE, problem.eps / max_abs(direction.step / local.size)
+        )
         finished = accepted | ~(trial.length > shortest) | (trial.count >= MAX_TRIALS)
-        trial = replace(trial, fun=fun, rows=rows, merit=merit, count=trial.count + 1, accepted=accepted, finished=finished)
-        return run_if(~finished, self.halve if self.settings.follows_paper else self.correct_or_shorten, trial)
+        trial = replace(
+            trial,
+            fun=fun,
+            rows=rows,
+            merit=merit,
+            count=trial.count + 1,
+            accepted=accepted,
+            finished=finished,
+        )
+        return run_if(
+            ~finished, self.halve if self.settings.follows_paper else self.correct_or_shorten, trial
+        )
 
 
 def search(problem: Problem, settings: Settings, state: State, plan: Plan, wanted: Array) -> Trial:

@@ -14,7 +14,17 @@ from jaxsqp._src.control import record, repeat, run_rarely
 from jaxsqp._src.ingredients import working_set
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.state import Curvature
-from jaxsqp._src.linalg import BLOCKED_ORDER, diagonal_matrix, indices, largest, matmul, max_abs, outer, pick, put
+from jaxsqp._src.linalg import (
+    BLOCKED_ORDER,
+    diagonal_matrix,
+    indices,
+    largest,
+    matmul,
+    max_abs,
+    outer,
+    pick,
+    put,
+)
 
 # In a direction without curvature, the model allows a step of this many times the size of x.
 FLAT_STEP = 10.0
@@ -70,7 +80,9 @@ def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Ar
         sound, mirrored = (pivot > least) & (pivot >= dominant), jnp.maximum(jnp.abs(pivot), floor)
         cut_loose = ~sound & pick(in_range, k)
         raised = jnp.maximum(mirrored, jnp.maximum(dominant, COUPLING_SHARE * max_abs(column)))
-        used = jnp.where(sound, pivot, jnp.where(cut_loose, jnp.maximum(floor, RANGE_PIVOT), raised))
+        used = jnp.where(
+            sound, pivot, jnp.where(cut_loose, jnp.maximum(floor, RANGE_PIVOT), raised)
+        )
         column = jnp.where(cut_loose, 0, column)
         column, row = column / jnp.sqrt(used), pick(state.inverse, k) / jnp.sqrt(used)
         return _Elimination(
@@ -81,22 +93,30 @@ def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Ar
         )
 
     def by_pivots(_: object) -> tuple[Array, Array]:
-        end = repeat(order, eliminate, _Elimination(matrix, identity, jnp.ones(order, bool), unchanged))
+        end = repeat(
+            order, eliminate, _Elimination(matrix, identity, jnp.ones(order, bool), unchanged)
+        )
         return end.inverse, end.curvature
 
     if order < BLOCKED_ORDER:
         return by_pivots(None)
     lower = jnp.linalg.cholesky(matrix)
     definite = jnp.all(jnp.diagonal(lower) ** 2 > least)
-    return run_rarely(~definite, by_pivots, (solve_triangular(lower, identity, lower=True), unchanged))
+    return run_rarely(
+        ~definite, by_pivots, (solve_triangular(lower, identity, lower=True), unchanged)
+    )
 
 
 def convexify(hessian: Array, local: LocalModel, working: Array, tuning: Curvature) -> Convexified:
     point, metric = local.point, _metric(hessian, local)
     scaling = lax.rsqrt(metric)
-    frame = working_set.factorise(diagonal_matrix(scaling), scaling * point.gradient, point, working, local.rows.equality)
+    frame = working_set.factorise(
+        diagonal_matrix(scaling), scaling * point.gradient, point, working, local.rows.equality
+    )
     in_range = frame.occupied
-    rotated = matmul(matmul(frame.basis, hessian), frame.basis.T) + tuning.damping * jnp.eye(metric.size, dtype=metric.dtype)
+    rotated = matmul(matmul(frame.basis, hessian), frame.basis.T) + tuning.damping * jnp.eye(
+        metric.size, dtype=metric.dtype
+    )
 
     downhill = jnp.where(in_range, 0, frame.gradient) @ frame.basis
     floor = max_abs(downhill / local.reach) / FLAT_STEP + jnp.finfo(metric.dtype).eps ** 0.5

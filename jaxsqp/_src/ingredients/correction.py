@@ -14,15 +14,22 @@ MAX_TILT = 0.05
 
 def shortened(local: LocalModel, members: Array, length: Array) -> Array:
     """Row constants for which the subproblem's solution is `length` times the full step."""
-    return jnp.where(members | local.rows.equality | (local.values > 0), length * local.values, local.values)
+    return jnp.where(
+        members | local.rows.equality | (local.values > 0), length * local.values, local.values
+    )
 
 
-def shift(problem: Problem, local: LocalModel, step: Array, trial_rows: Array, tight: Array) -> Array:
+def shift(
+    problem: Problem, local: LocalModel, step: Array, trial_rows: Array, tight: Array
+) -> Array:
     """What to add to each row so that the next trial lands just inside it.
 
     Everything is in the row's own units, and a linear row is shifted by its margin alone.
     """
     remainder = trial_rows - local.point.rows - local.point.times(step)
-    tilt = jnp.minimum(MAX_TILT, max_abs(step / local.size)) * jnp.abs(remainder) + local.rows.margin / 2
+    tilt = (
+        jnp.minimum(MAX_TILT, max_abs(step / local.size)) * jnp.abs(remainder)
+        + local.rows.margin / 2
+    )
     inward = jnp.where(problem.is_h | tight, 0, tilt)
     return jnp.where(local.hard & ~problem.is_bound, remainder + inward, 0)

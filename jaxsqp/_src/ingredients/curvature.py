@@ -34,7 +34,9 @@ def _is_long(state: State, trial: Trial) -> Array:
 
 def levels_off(state: State, trial: Trial) -> Array:
     """Whether a long step, far out, has gained nothing."""
-    return _is_long(state, trial) & (jnp.abs(trial.fun - state.point.fun) < gauge.negligible_change(state))
+    return _is_long(state, trial) & (
+        jnp.abs(trial.fun - state.point.fun) < gauge.negligible_change(state)
+    )
 
 
 def _damping(state: State, plan: Plan, cut: Array) -> Array:
@@ -58,11 +60,17 @@ def _boldness(state: State, plan: Plan, trial: Trial) -> Array:
 def _deserves_rebuild(state: State, plan: Plan, trial: Trial, age: Array) -> Array:
     """Whether BFGS should restart from a differenced Hessian, as it does once the rows settle."""
     n = trial.x.size
-    settled = (trial.length == 1) & ~_is_long(state, trial) & jnp.all(plan.direction.members == state.working)
+    settled = (
+        (trial.length == 1)
+        & ~_is_long(state, trial)
+        & jnp.all(plan.direction.members == state.working)
+    )
     never_rebuilt = age > state.iterations
     paid_for = age >= REBUILD_COST + n // VARIABLES_PER_ITERATION
     # Short steps show that the model is wrong. The gaps between such rebuilds double.
-    misleading = (trial.cut <= SHORT_STEP) & (age >= jnp.maximum(REBUILD_COST, state.iterations // 2))
+    misleading = (trial.cut <= SHORT_STEP) & (
+        age >= jnp.maximum(REBUILD_COST, state.iterations // 2)
+    )
     return (settled & never_rebuilt & paid_for) | misleading | (age > BFGS_LIFETIME + n)
 
 
@@ -81,8 +89,12 @@ def after_step(
 
     # Where f has levelled off, or x has run away, x is held still so that the rows can be met and
     # the point judged.
-    holding = jnp.where(gauge.has_run_away(state), RUNAWAY_DAMPING, levels_off(state, trial).astype(step.dtype))
+    holding = jnp.where(
+        gauge.has_run_away(state), RUNAWAY_DAMPING, levels_off(state, trial).astype(step.dtype)
+    )
     holding = jnp.where(restoring, 0, holding)
     damping = jnp.maximum(_damping(state, plan, trial.cut), holding)
     proven = state.curvature.proven | state.curvature.stale
-    return Curvature(basis, damping, _boldness(state, plan, trial), age, proven, stale | (holding > 0))
+    return Curvature(
+        basis, damping, _boldness(state, plan, trial), age, proven, stale | (holding > 0)
+    )

@@ -39,12 +39,21 @@ def _may_be_saddle(problem: Problem, state: State, plan: Plan) -> Array:
     rows, multipliers = plan.local.rows, plan.direction.multipliers
     drift = max_abs((multipliers - state.multipliers) * rows.scale)
     outdated = drift > MULTIPLIER_DRIFT * max_abs(multipliers * rows.scale)
-    released = jnp.any(state.working & ~recovery.strongly_active(problem, state, plan) & ~rows.equality)
+    released = jnp.any(
+        state.working & ~recovery.strongly_active(problem, state, plan) & ~rows.equality
+    )
     indefinite = jnp.any(plan.model.curvature < 1) | (plan.model.range_changed & released)
     return indefinite | outdated | (state.restoration.active & ~state.restoration.second_order)
 
 
-def _tactic(problem: Problem, settings: Settings, state: State, plan: Plan, found: Assessment, stationary: Array) -> Tactic:
+def _tactic(
+    problem: Problem,
+    settings: Settings,
+    state: State,
+    plan: Plan,
+    found: Assessment,
+    stationary: Array,
+) -> Tactic:
     progress, phase, direction = state.progress, state.restoration, plan.direction
     stuck = progress.trouble >= recovery.STUCK_AT[settings.hessian]
     infeasible = plan.local.infeasibility > 1
@@ -54,7 +63,9 @@ def _tactic(problem: Problem, settings: Settings, state: State, plan: Plan, foun
     may_escape = may_escape & (phase.active | (not settings.follows_paper))
     escapes = run_if(may_escape, lambda _: _may_be_saddle(problem, state, plan), jnp.bool_(False))
     final = stationary & ~escapes
-    relaxes = ordinary & ~direction.consistent & ~stuck & (progress.ambition > recovery.LEAST_AMBITION)
+    relaxes = (
+        ordinary & ~direction.consistent & ~stuck & (progress.ambition > recovery.LEAST_AMBITION)
+    )
 
     # The first exact Hessian knows no multipliers. It is worth building again once there are some.
     uninformed = (state.iterations == 0) & (progress.retries == 0) & jnp.all(state.multipliers == 0)
@@ -63,9 +74,17 @@ def _tactic(problem: Problem, settings: Settings, state: State, plan: Plan, foun
     # A BFGS model grown from a diagonal may be far too stiff in directions that it has not seen,
     # and then its short step says nothing. It matters unless x is at a vertex or exact.
     unproven = ~(state.curvature.proven | state.curvature.stale) & (not settings.follows_paper)
-    unproven = unproven & (direction.working.count < direction.step.size) & (found.optimality > EXACT_ULPS * problem.eps)
+    unproven = (
+        unproven
+        & (direction.working.count < direction.step.size)
+        & (found.optimality > EXACT_ULPS * problem.eps)
+    )
 
-    restored = restoration.reached_goal(phase, plan.local.violations) | ~infeasible | (final & found.nearly_feasible)
+    restored = (
+        restoration.reached_goal(phase, plan.local.violations)
+        | ~infeasible
+        | (final & found.nearly_feasible)
+    )
     ends = phase.active & (state.feasible if settings.follows_paper else restored)
     exhausted = final | (progress.trouble >= recovery.GIVE_UP_AT)
     return Tactic(
@@ -78,7 +97,14 @@ def _tactic(problem: Problem, settings: Settings, state: State, plan: Plan, foun
     )
 
 
-def decide(problem: Problem, settings: Settings, state: State, plan: Plan, found: Assessment, limits: Limits) -> tuple[State, Tactic]:
+def decide(
+    problem: Problem,
+    settings: Settings,
+    state: State,
+    plan: Plan,
+    found: Assessment,
+    limits: Limits,
+) -> tuple[State, Tactic]:
     """The state with its status set, and what to do in place of a search if it is still running."""
     error = jnp.maximum(found.optimality, plan.local.infeasibility * limits.tol)
     progress = _credit_improvement(state.progress, error)

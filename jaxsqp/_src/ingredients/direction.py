@@ -42,7 +42,9 @@ def _escape(model: Convexified, size: Array, attempt: Array) -> Array:
     steepest = indices(size.size) == largest(-model.curvature)[1]
     blend = jnp.where(model.curvature < 1, jnp.abs(irregular_vector(size)), 0)
     coordinates = jnp.where(attempt <= ESCAPES // 2, steepest.astype(size.dtype), blend)
-    return jnp.where(attempt % 2 == 1, coordinates, -coordinates) / max_abs(coordinates @ model.basis / size)
+    return jnp.where(attempt % 2 == 1, coordinates, -coordinates) / max_abs(
+        coordinates @ model.basis / size
+    )
 
 
 def active_set(state: State, local: LocalModel, model: Convexified) -> Direction:
@@ -50,10 +52,16 @@ def active_set(state: State, local: LocalModel, model: Convexified) -> Direction
     point, equality, attempt = local.point, local.rows.equality, state.progress.escape
     escaping = (attempt > 0) & (attempt <= ESCAPES) & jnp.any(model.curvature < 1)
     # An escape enters as a false gradient, so that the subproblem bends it around weakly active rows.
-    gradient = run_if(escaping, lambda g: g - _escape(model, local.size, attempt), matvec(model.basis, point.gradient))
+    gradient = run_if(
+        escaping,
+        lambda g: g - _escape(model, local.size, attempt),
+        matvec(model.basis, point.gradient),
+    )
     wanted = equality | (state.working & local.hard)
     working = working_set.factorise(model.basis, gradient, point, wanted, equality)
-    solved = subproblem.solve(working, point, local.rows, local.size, local.values, jnp.ones_like(point.fun))
+    solved = subproblem.solve(
+        working, point, local.rows, local.size, local.values, jnp.ones_like(point.fun)
+    )
     multipliers = solved.working.scatter(solved.multipliers)
     return Direction(
         step=solved.step,

@@ -75,7 +75,11 @@ def probe(problem: Problem, state: State) -> State:
     span = problem.eps**SPAN_EXPONENT
     nearby = offset_within_bounds(problem, point.x, span * size * irregular_vector(size))
     weights = jnp.where(problem.is_bound | state.restoration.active, 0, state.multipliers)
-    there = run_if(jnp.any(nearby != point.x), lambda _: problem.weighted_gradient(nearby, jnp.ones_like(point.fun), weights), point.gradient)
+    there = run_if(
+        jnp.any(nearby != point.x),
+        lambda _: problem.weighted_gradient(nearby, jnp.ones_like(point.fun), weights),
+        point.gradient,
+    )
     change = jnp.abs(there - point.gradient - point.combine(weights))
     distance = jnp.abs(nearby - point.x)
     change = jnp.where(jnp.isfinite(change) & (distance > 0), change, 0)
@@ -84,7 +88,9 @@ def probe(problem: Problem, state: State) -> State:
     first = (state.iterations == 0) & (state.progress.retries == 0)
     peak = jnp.where(first, jnp.maximum(slope, max_abs(change * size) / span), gauge.peak)
     basis = state.curvature.basis
-    basis = jnp.where(jnp.any(basis != 0), basis, _diagonal_basis(ratio(change, distance), slope, size))
+    basis = jnp.where(
+        jnp.any(basis != 0), basis, _diagonal_basis(ratio(change, distance), slope, size)
+    )
     return replace(
         state,
         gauge=replace(gauge, response=change / span, peak=peak, due=jnp.bool_(False)),

@@ -1,6 +1,5 @@
 """Models of the Lagrangian's Hessian: exact, or Powell-damped BFGS."""
 
-
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,8 +8,8 @@ from jaxsqp._src.ingredients.convexification import Convexified, convexify
 from jaxsqp._src.ingredients.gauge import offset_within_bounds
 from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.state import State
-from jaxsqp._src.linalg import matmul, matvec, vecmat, diagonal_matrix, indices, max_abs, outer, put
-from jaxsqp._src.problem import Point, Problem
+from jaxsqp._src.linalg import indices, matmul, matvec, outer, put, vecmat
+from jaxsqp._src.problem import Problem
 
 # Powell's rule: an update keeps at least this share of the old curvature along the step.
 POWELL_SHARE = 0.2
@@ -29,7 +28,9 @@ def bfgs_update(basis: Array, coordinates: Array, change: Array) -> Array:
     secant = trust * secant + (1 - trust) * coordinates
     measured = jnp.maximum(measured, least)
     column = coordinates / (jnp.sqrt(modelled) * jnp.sqrt(measured)) - secant / measured
-    return basis + outer(jnp.where(jnp.isfinite(jnp.sum(column)), column, 0), vecmat(coordinates, basis))
+    return basis + outer(
+        jnp.where(jnp.isfinite(jnp.sum(column)), column, 0), vecmat(coordinates, basis)
+    )
 
 
 def _differenced_hessian(problem: Problem, local: LocalModel, weights: Array) -> Array:
@@ -49,18 +50,27 @@ def current_model(problem: Problem, state: State, local: LocalModel, exact: bool
     """The stored model, rebuilt from second derivatives if it is stale."""
 
     def rebuild(_: Convexified) -> Convexified:
-        weights = jnp.where(state.restoration.second_order, local.row_weights, 0) + state.multipliers
+        weights = (
+            jnp.where(state.restoration.second_order, local.row_weights, 0) + state.multipliers
+        )
         if exact:
             hessian = problem.weighted_hessian(local.point.x, local.f_weight, weights)
         else:
             hessian = _differenced_hessian(problem, local, weights)
         hessian = (hessian + hessian.T) / 2
         hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
-        hessian = run_if(state.restoration.active, lambda h: h + _gauss_newton(problem, local), hessian)
+        hessian = run_if(
+            state.restoration.active, lambda h: h + _gauss_newton(problem, local), hessian
+        )
         working = local.rows.equality | (state.working & local.hard)
         return convexify(hessian, local, working, state.curvature)
 
-    stored = Convexified(state.curvature.basis, jnp.zeros_like(local.size), jnp.ones_like(local.size), jnp.bool_(False))
+    stored = Convexified(
+        state.curvature.basis,
+        jnp.zeros_like(local.size),
+        jnp.ones_like(local.size),
+        jnp.bool_(False),
+    )
     return run_rarely(state.curvature.stale, rebuild, stored)
 
 

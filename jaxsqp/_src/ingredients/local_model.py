@@ -76,9 +76,13 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
     gradient = jnp.where(restoring, point.combine(row_weights), point.gradient)
 
     worst = jnp.max(jnp.where(scale > 0, ratio(violations, scale), 0))
-    concession = jnp.where(guarded, 0, CONCESSION * state.progress.ambition * jnp.minimum(worst, 1) * scale)
+    concession = jnp.where(
+        guarded, 0, CONCESSION * state.progress.ambition * jnp.minimum(worst, 1) * scale
+    )
     values = jnp.where(problem.is_h, point.rows, point.rows + margin)
-    values = jnp.where(problem.is_h | (~guarded & (values > 0)), state.progress.ambition * values, values)
+    values = jnp.where(
+        problem.is_h | (~guarded & (values > 0)), state.progress.ambition * values, values
+    )
     return LocalModel(
         point=replace(point, gradient=gradient),
         objective=jnp.where(restoring, restoration.objective(soft_weights, residuals), point.fun),
@@ -86,7 +90,13 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
         row_weights=row_weights,
         soft_weights=soft_weights,
         hard=hard,
-        rows=Rows(problem.is_h & hard, scale, margin, tolerance * jnp.where(infeasibility > 1, state.progress.ambition, 1), concession),
+        rows=Rows(
+            problem.is_h & hard,
+            scale,
+            margin,
+            tolerance * jnp.where(infeasibility > 1, state.progress.ambition, 1),
+            concession,
+        ),
         values=jnp.where(hard, values, -far(values)),
         size=size,
         reach=reach,

@@ -42,12 +42,16 @@ def sub_algorithm_a(point: Point, g: Array, epsilon0: float) -> WorkingSet:
         epsilon = carry[0]
         near = g >= -epsilon
         frame = working_set.factorise(identity, point.gradient, point, near, near)
-        log_det = -2 * jnp.sum(jnp.log(jnp.where(frame.occupied, jnp.abs(jnp.diagonal(frame.dual)), 1)))
+        log_det = -2 * jnp.sum(
+            jnp.log(jnp.where(frame.occupied, jnp.abs(jnp.diagonal(frame.dual)), 1))
+        )
         regular = (frame.count == jnp.sum(near, dtype=jnp.int32)) & (log_det >= jnp.log(epsilon))
         return epsilon / 2, frame, regular | (epsilon < working_set.dependence_threshold(g))
 
     empty = working_set.empty(identity, point.gradient, g.size)
-    return loop(lambda carry: ~carry[2], attempt, (jnp.asarray(epsilon0, g.dtype), empty, jnp.bool_(False)))[1]
+    return loop(
+        lambda carry: ~carry[2], attempt, (jnp.asarray(epsilon0, g.dtype), empty, jnp.bool_(False))
+    )[1]
 
 
 def _multiplier_estimate(point: Point, working: WorkingSet) -> Array:
@@ -55,8 +59,12 @@ def _multiplier_estimate(point: Point, working: WorkingSet) -> Array:
     used = working.occupied
     normals = jnp.where(used[None, :], jax.vmap(point.normal, out_axes=1)(working.members), 0)
     factors, _, order = lax.linalg.lu(normals)
-    factors = jnp.where(used[:, None] & used[None, :], factors, jnp.eye(used.size, dtype=factors.dtype))
-    forward = solve_triangular(factors, jnp.where(used, -point.gradient[order], 0), lower=True, unit_diagonal=True)
+    factors = jnp.where(
+        used[:, None] & used[None, :], factors, jnp.eye(used.size, dtype=factors.dtype)
+    )
+    forward = solve_triangular(
+        factors, jnp.where(used, -point.gradient[order], 0), lower=True, unit_diagonal=True
+    )
     return solve_triangular(factors, forward)
 
 

@@ -43,7 +43,8 @@ def build(problem: Problem, state: State, local: LocalModel, direction: Directio
         penalty=penalty,
         value=local.objective + penalty @ local.violations,
         slope=point.gradient @ direction.step + penalty @ (predicted - local.violations),
-        allowance=OBJECTIVE_ULPS * problem.eps * terms + (2 * strength + penalty) @ local.rows.margin,
+        allowance=OBJECTIVE_ULPS * problem.eps * terms
+        + (2 * strength + penalty) @ local.rows.margin,
     )
 
 

@@ -56,7 +56,9 @@ class Tactic:
 
 def fresh_progress(like: Array) -> Progress:
     none, one = jnp.int32(0), jnp.ones_like(like)
-    return Progress(RADIUS * one, one, trouble=none, least_error=jnp.inf * one, escape=none, retries=none)
+    return Progress(
+        RADIUS * one, one, trouble=none, least_error=jnp.inf * one, escape=none, retries=none
+    )
 
 
 def strongly_active(problem: Problem, state: State, plan: Plan) -> Array:
@@ -64,7 +66,9 @@ def strongly_active(problem: Problem, state: State, plan: Plan) -> Array:
     local = plan.local
     force = jnp.abs(plan.direction.multipliers) * local.rows.scale
     slope = max_abs(local.point.gradient * local.size)
-    rounding = FORCE_ULPS * problem.eps * jnp.maximum(jnp.max(force), local.f_weight * state.gauge.peak)
+    rounding = (
+        FORCE_ULPS * problem.eps * jnp.maximum(jnp.max(force), local.f_weight * state.gauge.peak)
+    )
     return force > jnp.maximum(problem.eps**0.5 * slope, rounding)
 
 
@@ -73,7 +77,9 @@ def _next_restoration(problem: Problem, state: State, plan: Plan, tactic: Tactic
     current = replace(state.restoration, active=active, second_order=jnp.bool_(True))
     plain = restoration.in_plain_units(current, plan.local.violations)
     new = restoration.begin(problem, state.point, state.best.shortfall)
-    return choose(tactic.starts_restoration, new, choose(tactic.reweighs_restoration, plain, current))
+    return choose(
+        tactic.starts_restoration, new, choose(tactic.reweighs_restoration, plain, current)
+    )
 
 
 def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, overshoot: Array) -> State:
@@ -101,7 +107,8 @@ def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, overshoot:
     return replace(
         state,
         multipliers=jnp.where(restarts, 0, multipliers),
-        working=jnp.where(uninformative, state.working, strongly_active(problem, state, plan)) & ~restarts,
+        working=jnp.where(uninformative, state.working, strongly_active(problem, state, plan))
+        & ~restarts,
         penalty=jnp.where(restarts, 0, state.penalty),
         curvature=replace(
             curvature,
@@ -110,5 +117,7 @@ def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, overshoot:
         ),
         gauge=replace(state.gauge, due=failed),
         restoration=_next_restoration(problem, state, plan, tactic),
-        progress=replace(choose(restarts, fresh_progress(overshoot), progress), retries=before.retries + 1),
+        progress=replace(
+            choose(restarts, fresh_progress(overshoot), progress), retries=before.retries + 1
+        ),
     )

@@ -41,7 +41,9 @@ def begin(problem: Problem, point: Point, least_violation: Array) -> Restoration
     violations = problem.violations(point.rows)
     record = jnp.where(least_violation > 0, least_violation, jnp.max(violations))
     goal = OBJECTIVE_CUT * objective(weights, violations)
-    return Restoration(jnp.bool_(True), weights, jnp.bool_(False), jnp.bool_(False), goal, VIOLATION_CUT * record)
+    return Restoration(
+        jnp.bool_(True), weights, jnp.bool_(False), jnp.bool_(False), goal, VIOLATION_CUT * record
+    )
 
 
 def in_plain_units(restoration: Restoration, violations: Array) -> Restoration:

@@ -27,42 +27,71 @@ class WarmStart:
     basis: Array
 
 
+@record
+class _Nudging:
+    count: Array
+    point: Point
+    finite: Array
+    had_values: Array  # at x0 itself
+    was_feasible: Array  # at x0 itself
+
+
 def _valid_bounds(problem: Problem) -> Array:
     return (problem.lower <= problem.upper) & (problem.lower < jnp.inf) & (problem.upper > -jnp.inf)
 
 
-def _first_point(problem: Problem, x0: Array) -> Point:
-    """x0, moved into the bounds and, if need be, off a point where something is not finite."""
+def _first_point(problem: Problem, x0: Array) -> tuple[Point, Array]:
+    """x0, moved into the bounds and, if need be, off a point where something is not finite; and whether all is."""
     x0 = problem.clip(x0)
     size = jnp.minimum(jnp.maximum(jnp.abs(x0), 1), problem.upper - problem.lower)
     inward = (x0 == problem.lower).astype(x0.dtype) - (x0 == problem.upper).astype(x0.dtype)
     nudges = jnp.asarray(NUDGES, x0.dtype)
 
-    def attempt(carry: tuple[Array, Point, Array, Array]) -> tuple[Array, Point, Array, Array]:
-        count, kept, had_values, was_feasible = carry
+    def attempt(search: _Nudging) -> _Nudging:
+        count, had_values = search.count, search.had_values
         # Off the bounds, a value that is not finite is the user's to mend. A derivative that is
         # not finite, as of a norm at zero, is bad luck.
         nudge = pick(nudges, count)
-        shift = jnp.where(inward != 0, inward * jnp.abs(nudge), jnp.where(had_values, nudge * irregular_vector(x0), 0))
+        shift = jnp.where(
+            inward != 0,
+            inward * jnp.abs(nudge),
+            jnp.where(had_values, nudge * irregular_vector(x0), 0),
+        )
         x = problem.clip(x0 + shift * size)
         fun, rows = problem.values(x)
-        point = run_if(all_finite(fun, rows), lambda _: problem.linearise(x, fun, rows), replace(blank, x=x, fun=fun, rows=rows))
+        has_values = all_finite(fun, rows)
+        point = run_if(
+            has_values,
+            lambda _: problem.linearise(x, fun, rows),
+            replace(blank, x=x, fun=fun, rows=rows),
+        )
         first, feasible = count == 0, problem.satisfies_g(point.rows)
-        had_values = jnp.where(first, all_finite(point.fun, point.rows), had_values)
-        was_feasible = jnp.where(first, feasible, was_feasible)
-        good = point.finite() & (feasible | ~was_feasible)
-        kept = choose(first | good | (point.finite() & ~kept.finite()), point, kept)
-        return jnp.where(good, len(NUDGES), count + 1), kept, had_values, was_feasible
+        had_values = jnp.where(first, has_values, had_values)
+        was_feasible = jnp.where(first, feasible, search.was_feasible)
+        finite = has_values & all_finite(point.gradient, point.jacobian)
+        good = finite & (feasible | ~was_feasible)
+        kept = choose(first | good | (finite & ~search.finite), point, search.point)
+        return _Nudging(
+            jnp.where(good, len(NUDGES), count + 1),
+            kept,
+            search.finite | finite,
+            had_values,
+            was_feasible,
+        )
 
     unknown = jnp.full((problem.row_count + 1,), jnp.nan, x0.dtype)
     jacobian = jnp.zeros((problem.functions.row_count, x0.size), x0.dtype)
     blank = Point(x0, unknown[0], unknown[1:], jnp.zeros_like(x0), jacobian)
     count = jnp.where(jnp.all(_valid_bounds(problem)) & all_finite(x0), jnp.int32(0), len(NUDGES))
-    return loop(lambda c: c[0] < len(NUDGES), attempt, (count, blank, jnp.bool_(False), jnp.bool_(False)))[1]
+    no = jnp.bool_(False)
+    end = loop(
+        lambda search: search.count < len(NUDGES), attempt, _Nudging(count, blank, no, no, no)
+    )
+    return end.point, end.finite
 
 
 def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmStart | None) -> State:
-    point = _first_point(problem, x0)
+    point, finite = _first_point(problem, x0)
     follows_paper = settings.follows_paper
     zero, zeros = jnp.zeros_like(point.fun), jnp.zeros_like(point.rows)
 
@@ -85,7 +114,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         at_fault = jnp.pad(~valid, (problem.functions.row_count, x0.size))
         violations = jnp.where(jnp.all(valid), violations, jnp.where(at_fault, jnp.inf, zero))
     unknown = zero + jnp.nan
-    status = jnp.where(point.finite(), jnp.int32(RUNNING), int(Status.NON_FINITE))
+    status = jnp.where(finite, jnp.int32(RUNNING), int(Status.NON_FINITE))
     return State(
         point=point,
         multipliers=multipliers,
@@ -93,7 +122,9 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         penalty=zeros,
         feasible=feasible,
         step_size=zero,
-        curvature=Curvature(basis, zero, zero + 1, jnp.int32(0), is_warm, restoring | settings.exact),
+        curvature=Curvature(
+            basis, zero, zero + 1, jnp.int32(0), is_warm, restoring | settings.exact
+        ),
         gauge=gauge.unmeasured(problem, point),
         restoration=phase,
         progress=recovery.fresh_progress(zero),

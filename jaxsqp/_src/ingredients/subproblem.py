@@ -14,7 +14,17 @@ from jax import Array
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.ingredients import working_set
 from jaxsqp._src.ingredients.working_set import WorkingSet
-from jaxsqp._src.linalg import indices, largest, matvec, max_abs, pick, put, ratio, vecmat
+from jaxsqp._src.linalg import (
+    all_finite,
+    indices,
+    largest,
+    matvec,
+    max_abs,
+    pick,
+    put,
+    ratio,
+    vecmat,
+)
 from jaxsqp._src.problem import Point
 
 # Rounding in A·d, in ulps of the row's scale times the step.
@@ -56,7 +66,9 @@ class _Entrant:
 
 
 @jax.jit
-def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Array, pull: Array) -> Pivoting:
+def solve(
+    working: WorkingSet, point: Point, rows: Rows, size: Array, values: Array, pull: Array
+) -> Pivoting:
     """Minimise pull·∇f·d + ½dᵀHd subject to values + Ad ≤ 0 (= 0 for equalities)."""
     zeros, no = jnp.zeros_like(point.x), jnp.bool_(False)
     nothing = jnp.zeros(values.size, bool)
@@ -68,7 +80,9 @@ def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Ar
         coordinates, target = working.solve(pull * working.gradient, working.gather(values))
         step = vecmat(coordinates, working.basis)
         residual = values + point.times(step)
-        noise = rows.margin / 4 + STEP_ULPS * jnp.finfo(step.dtype).eps * rows.scale * max_abs(step / size)
+        noise = rows.margin / 4 + STEP_ULPS * jnp.finfo(step.dtype).eps * rows.scale * max_abs(
+            step / size
+        )
         excess = jnp.where(rows.equality, jnp.abs(residual), residual) - noise
         # A row that is at zero now and stays there is examined last, in case it is tight.
         grazing = ~rows.equality & (residual > -noise) & (jnp.abs(values) <= rows.tolerance)
@@ -79,19 +93,28 @@ def solve(working: WorkingSet, point: Point, rows: Rows, size: Array, values: Ar
         sign = jnp.where(pick(rows.equality & (residual < 0), row), -1, jnp.ones_like(score))
         entrant = _Entrant(row, sign, violated=score > 0)
         state = replace(state, coordinates=coordinates, step=step, pivots=state.pivots + 1)
-        state = run_if(~optimal, lambda s: _pivot(s, point, rows, values, target, wrong_sign, entrant), state)
+        state = run_if(
+            ~optimal, lambda s: _pivot(s, point, rows, values, target, wrong_sign, entrant), state
+        )
         return replace(
             state,
             multipliers=jnp.where(optimal, target, state.multipliers),
-            consistent=optimal & jnp.isfinite(jnp.sum(step)),
+            consistent=optimal,
             finished=state.finished | optimal,
         )
 
-    return loop(lambda state: ~state.finished & (state.pivots < limit), visit, start)
+    end = loop(lambda state: ~state.finished & (state.pivots < limit), visit, start)
+    return replace(end, consistent=end.consistent & all_finite(end.step))
 
 
 def _pivot(
-    state: Pivoting, point: Point, rows: Rows, values: Array, target: Array, wrong_sign: Array, entrant: _Entrant
+    state: Pivoting,
+    point: Point,
+    rows: Rows,
+    values: Array,
+    target: Array,
+    wrong_sign: Array,
+    entrant: _Entrant,
 ) -> Pivoting:
     """Move the multipliers towards `target`, dropping a member on the way or adding a row after."""
     working, row, sign = state.working, entrant.row, entrant.sign
@@ -106,9 +129,11 @@ def _pivot(
     )
     start = jnp.where(wrong_sign, state.multipliers, target)
     fall = jnp.where(wrong_sign, start - target, shares)
-    blocks = jnp.where(wrong_sign, target < 0, significant & (shares > 0)) & ~working.gather(rows.equality)
+    blocks = jnp.where(wrong_sign, target < 0, significant & (shares > 0)) & ~working.gather(
+        rows.equality
+    )
     negative_length, slot = largest(jnp.where(blocks, -start / fall, -jnp.inf))
-    blocked = jnp.any(blocks)
+    blocked = negative_length > -jnp.inf
 
     # Taken from the data rather than from the step, whose rounding could make repeated rows cycle.
     terms = jnp.where(significant, shares * working.gather(values), 0)
@@ -127,7 +152,9 @@ def _pivot(
     length = jnp.where(drops, -negative_length, 0)
     multipliers = start - length * fall
     multipliers = jnp.where(working.gather(rows.equality), multipliers, jnp.maximum(multipliers, 0))
-    multipliers = jnp.where(drops, put(multipliers, slot, pick(multipliers, working.count - 1)), multipliers)
+    multipliers = jnp.where(
+        drops, put(multipliers, slot, pick(multipliers, working.count - 1)), multipliers
+    )
     working = run_if(drops, lambda w: working_set.drop(w, slot), working)
     multipliers = jnp.where(adds, put(multipliers, working.count, sign * length), multipliers)
     whitened = run_if(exchanges, lambda _: matvec(working.basis, normal), whitened)

@@ -52,10 +52,14 @@ def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dty
     """A tolerance that the user chose is never relaxed."""
     width = 8 if eps <= np.finfo(np.float64).eps else 4
     strict, floor = (DEFAULT_TOL[width], NOISE_FLOOR_TOL[width]) if tol is None else (tol, tol)
-    return Limits(jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32))
+    return Limits(
+        jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32)
+    )
 
 
-def _optimality(problem: Problem, state: State, local: LocalModel, multipliers: Array, limits: Limits) -> tuple[Array, Array]:
+def _optimality(
+    problem: Problem, state: State, local: LocalModel, multipliers: Array, limits: Limits
+) -> tuple[Array, Array]:
     """The KKT error, scale-free and in the user's units.
 
     The scale-free one is a backward error. Each entry of ∇L is compared with the terms that sum
@@ -67,8 +71,12 @@ def _optimality(problem: Problem, state: State, local: LocalModel, multipliers: 
     unearned = point.abs_combine(strength * jnp.minimum(ratio(slack, local.rows.scale), 1))
     terms = jnp.abs(point.gradient) + point.abs_combine(strength) + gauge.response
     terms = jnp.minimum(terms, TERM_CAP * gauge.peak / local.size)
-    floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(max_abs(terms * point.x), jnp.minimum(gauge.peak, 1))
-    floor = jnp.maximum(floor, problem.eps / limits.floor_tol * jnp.max(terms * local.size))  # rounding
+    floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(
+        max_abs(terms * point.x), jnp.minimum(gauge.peak, 1)
+    )
+    floor = jnp.maximum(
+        floor, problem.eps / limits.floor_tol * jnp.max(terms * local.size)
+    )  # rounding
     floor = jnp.maximum(floor, negligible_change(state) / limits.tol)
     relative = jnp.max(ratio(residual + unearned, terms + floor / local.reach))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * local.rows.margin, 0))
@@ -105,7 +113,8 @@ def assess(problem: Problem, state: State, plan: Plan, limits: Limits) -> Assess
         multipliers=jnp.where(restoring, 0, multipliers),
         nearly_feasible=nearly_feasible,
         stationary=valid & jnp.where(restoring, exhausted, solved),
-        at_noise_floor=valid & jnp.where(restoring, (gain <= jnp.sqrt(tol)) | unresolvable, nearly_solved),
+        at_noise_floor=valid
+        & jnp.where(restoring, (gain <= jnp.sqrt(tol)) | unresolvable, nearly_solved),
     )
 
 

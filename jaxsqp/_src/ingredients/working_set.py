@@ -48,7 +48,9 @@ class WorkingSet:
 
     def scatter(self, per_slot: Array) -> Array:
         """Slot values placed at their rows, with zeros elsewhere."""
-        return jnp.where(self.includes, take(per_slot, jnp.maximum(self.slots, 0)), jnp.zeros((), per_slot.dtype))
+        return jnp.where(
+            self.includes, take(per_slot, jnp.maximum(self.slots, 0)), jnp.zeros((), per_slot.dtype)
+        )
 
     def solve(self, gradient: Array, values: Array) -> tuple[Array, Array]:
         """Minimise gradient·p + ½‖p‖² with values + Nᵀd = 0; return p and the slots' multipliers."""
@@ -67,8 +69,15 @@ def dependence_threshold(like: Array) -> float:
 
 def is_independent(working: WorkingSet, whitened: Array) -> Array:
     """Whether a gradient a, given as Ja, lies outside the span of the members."""
-    outside = jnp.where(working.occupied, 0, whitened)
-    return outside @ outside > dependence_threshold(whitened) ** 2 * (whitened @ whitened)
+    return (
+        jnp.sum(
+            whitened**2
+            * jnp.where(
+                working.occupied, -(dependence_threshold(whitened) ** 2), jnp.ones_like(whitened)
+            )
+        )
+        > 0
+    )
 
 
 def _reflector(vector: Array, slot: Array) -> tuple[Array, Array]:
@@ -92,7 +101,9 @@ def add(working: WorkingSet, row: Array, whitened: Array) -> WorkingSet:
     """Add an independent row whose gradient a is given as Ja."""
     slot = working.count
     mirror, landing = _reflector(jnp.where(working.occupied, 0, whitened), slot)
-    dual_row = jnp.where(indices(whitened.size) == slot, 1, -vecmat(whitened, working.dual)) / landing
+    dual_row = (
+        jnp.where(indices(whitened.size) == slot, 1, -vecmat(whitened, working.dual)) / landing
+    )
     return replace(
         _reflect(working, mirror),
         dual=put(working.dual, slot, dual_row),
@@ -119,7 +130,9 @@ def drop(working: WorkingSet, slot: Array) -> WorkingSet:
 
 
 @jax.jit
-def factorise(basis: Array, gradient: Array, point: Point, wanted: Array, first: Array) -> WorkingSet:
+def factorise(
+    basis: Array, gradient: Array, point: Point, wanted: Array, first: Array
+) -> WorkingSet:
     """The working set of the `wanted` rows, less any that depend on earlier ones.
 
     `gradient` is J∇f. Rows marked `first` are tried before the others.
@@ -137,7 +150,9 @@ def factorise(basis: Array, gradient: Array, point: Point, wanted: Array, first:
         working, current = carry
         row = jnp.where(current < row_count, current, current - row_count)
         whitened = matvec(working.basis, point.normal(row))
-        working = run_if(is_independent(working, whitened), lambda w: add(w, row, whitened), working)
+        working = run_if(
+            is_independent(working, whitened), lambda w: add(w, row, whitened), working
+        )
         return working, jnp.min(jnp.where(rank > current, rank, done))
 
     return loop(lambda carry: carry[1] < done, add_next, start)[0]
@@ -153,13 +168,19 @@ def _add_block(vacant: WorkingSet, point: Point, rank: Array) -> tuple[WorkingSe
     reflectors, scales = jnp.linalg.qr(whitened, mode="raw")
     triangle = reflectors.T  # in its upper half
     lengths = jnp.linalg.norm(whitened, axis=0)
-    usable = (ranks[:n] < done) & (jnp.abs(jnp.diagonal(triangle)) > dependence_threshold(lengths) * lengths)
+    usable = (ranks[:n] < done) & (
+        jnp.abs(jnp.diagonal(triangle)) > dependence_threshold(lengths) * lengths
+    )
     count = jnp.min(jnp.where(usable, n, indices(n)))
     block = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
     identity = jnp.eye(n, dtype=triangle.dtype)
     dual = solve_triangular(jnp.where(block, triangle, identity), identity, trans="T")
-    rotated = lax.linalg.ormqr(triangle, scales, jnp.column_stack([vacant.basis, vacant.gradient]), transpose=True)
+    rotated = lax.linalg.ormqr(
+        triangle, scales, jnp.column_stack([vacant.basis, vacant.gradient]), transpose=True
+    )
     basis, gradient = rotated[:, :n], rotated[:, n]
     holds = (indices(row_count)[:, None] == members[None, :]) & (indices(n) < count)[None, :]
     slots = jnp.max(jnp.where(holds, indices(n)[None, :], -1), axis=1)
-    return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, slots, count), pick(ranks, count)
+    return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, slots, count), pick(
+        ranks, count
+    )

@@ -38,7 +38,9 @@ def _step_to(target: Array, start: Array) -> Array:
 
 
 def keep_feasible(
-    g: UserFunction | None, h: UserFunction | None = None, bounds: tuple[PyTree, PyTree] | None = None
+    g: UserFunction | None,
+    h: UserFunction | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
 ) -> "optax.GradientTransformation":
     """An optax transformation that projects each update onto g <= 0, h = 0 and the bounds.
 
@@ -55,7 +57,9 @@ def keep_feasible(
         cold = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return KeepFeasibleState(jnp.bool_(True), cold.status, jnp.int32(0), cold)
 
-    def update(updates: PyTree, state: Any, params: PyTree = None) -> tuple[PyTree, KeepFeasibleState]:
+    def update(
+        updates: PyTree, state: Any, params: PyTree = None
+    ) -> tuple[PyTree, KeepFeasibleState]:
         if params is None:
             raise ValueError(
                 "keep_feasible cannot tell where the updates lead without the parameters. "

@@ -80,16 +80,30 @@ def scipy_method(
     start = jnp.asarray(x0, float)
     rows = scipy_constraints.translate(constraints)
     derivatives = {"jac": jac, "hess": hess, "hessp": hessp}
-    ignored = [f"{name} (autodiff is used)" for name, given in derivatives.items() if given is not None]
+    ignored = [
+        f"{name} (autodiff is used)" for name, given in derivatives.items() if given is not None
+    ]
     ignored += [*rows.ignored, *(f"the unknown option {name!r}" for name in unknown)]
     if ignored:
-        warnings.warn(f"jaxsqp.scipy_method does not use: {'; '.join(ignored)}.", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"jaxsqp.scipy_method does not use: {'; '.join(ignored)}.",
+            OptimizeWarning,
+            stacklevel=3,
+        )
 
     limits = scipy_constraints.translate_bounds(bounds, start.size)
     solution = solve(
-        fun, rows.g, start, rows.h, limits, args, hessian=hessian, tol=tol,
+        fun,
+        rows.g,
+        start,
+        rows.h,
+        limits,
+        args,
+        hessian=hessian,
+        tol=tol,
         max_iter=DEFAULT_MAX_ITER if maxiter is None else maxiter,
-        history=callback is not None, verbose=bool(disp),
+        history=callback is not None,
+        verbose=bool(disp),
     )
     result = OptimizeResult(
         x=np.array(solution.x, float),
@@ -104,7 +118,19 @@ def scipy_method(
     stop = None if callback is None else _replay(callback, solution)
     if stop is not None:
         then = jax.tree.map(lambda rows: np.array(rows[stop], float), solution.history)
-        result.update(x=then.x, fun=float(then.fun), maxcv=float(then.violation), optimality=float(then.optimality))
-        result.update(nit=stop, success=False, status=STOPPED_BY_CALLBACK, message="The callback raised StopIteration.")
-    result.jac = np.array(jax.grad(lambda x: jnp.sum(fun(x, *args)))(jnp.asarray(result.x, start.dtype)), float)
+        result.update(
+            x=then.x,
+            fun=float(then.fun),
+            maxcv=float(then.violation),
+            optimality=float(then.optimality),
+        )
+        result.update(
+            nit=stop,
+            success=False,
+            status=STOPPED_BY_CALLBACK,
+            message="The callback raised StopIteration.",
+        )
+    result.jac = np.array(
+        jax.grad(lambda x: jnp.sum(fun(x, *args)))(jnp.asarray(result.x, start.dtype)), float
+    )
     return result

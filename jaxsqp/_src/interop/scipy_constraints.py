@@ -38,7 +38,11 @@ def _evaluate(ranges: tuple[Range, ...], equalities: bool, x: Array, *_: Any) ->
             )
         lower, upper = (np.broadcast_to(limit, values.shape) for limit in (lower, upper))
         fixed = lower == upper
-        sides = [(1, fixed, lower)] if equalities else [(-1, ~fixed & (lower != -np.inf), lower), (1, ~fixed & (upper != np.inf), upper)]
+        sides = (
+            [(1, fixed, lower)]
+            if equalities
+            else [(-1, ~fixed & (lower != -np.inf), lower), (1, ~fixed & (upper != np.inf), upper)]
+        )
         for sign, used, limit in sides:
             if used.any():
                 chosen = values if used.all() else values[np.flatnonzero(used)]
@@ -49,9 +53,13 @@ def _evaluate(ranges: tuple[Range, ...], equalities: bool, x: Array, *_: Any) ->
 def _from_dict(constraint: dict[str, Any]) -> tuple[Range, list[str]]:
     kind = str(constraint.get("type")).lower()
     if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
-        raise ValueError(f"The constraint {constraint!r} is incomplete. Give it a 'fun' and a 'type' of 'eq' or 'ineq'.")
+        raise ValueError(
+            f"The constraint {constraint!r} is incomplete. Give it a 'fun' and a 'type' of 'eq' or 'ineq'."
+        )
     upper = np.array(0.0 if kind == "eq" else np.inf)  # SciPy's inequalities are fun(x) >= 0
-    unused = [key for key, value in constraint.items() if key not in DICT_KEYS and value is not None]
+    unused = [
+        key for key, value in constraint.items() if key not in DICT_KEYS and value is not None
+    ]
     return (constraint["fun"], tuple(constraint.get("args", ())), np.array(0.0), upper), unused
 
 
@@ -60,7 +68,9 @@ def _from_object(constraint: Any) -> tuple[Range, list[str]]:
     from scipy.sparse import issparse
 
     if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
-        raise TypeError(f"{constraint!r} is not a constraint. Use a dict, a LinearConstraint or a NonlinearConstraint.")
+        raise TypeError(
+            f"{constraint!r} is not a constraint. Use a dict, a LinearConstraint or a NonlinearConstraint."
+        )
     limits = np.ravel(np.asarray(constraint.lb, float)), np.ravel(np.asarray(constraint.ub, float))
     # Trial points may violate a constraint, which is what SciPy's keep_feasible forbids.
     unused = ["keep_feasible"] if np.any(constraint.keep_feasible) else []
@@ -68,7 +78,11 @@ def _from_object(constraint: Any) -> tuple[Range, list[str]]:
         matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A
         return (_linear, (np.asarray(matrix, float),), *limits), unused
     unused += [name for name in ("jac", "hess") if callable(getattr(constraint, name))]
-    unused += [name for name in ("finite_diff_rel_step", "finite_diff_jac_sparsity") if getattr(constraint, name) is not None]
+    unused += [
+        name
+        for name in ("finite_diff_rel_step", "finite_diff_jac_sparsity")
+        if getattr(constraint, name) is not None
+    ]
     return (constraint.fun, (), *limits), unused
 
 
@@ -78,7 +92,11 @@ def translate(constraints: Any) -> Rows:
     parts = [_from_dict(c) if isinstance(c, dict) else _from_object(c) for c in constraints]
     ranges = tuple(limits for limits, _ in parts)
     ignored = [f"{name} of constraint {i}" for i, (_, names) in enumerate(parts) for name in names]
-    return Rows(functools.partial(_evaluate, ranges, False), functools.partial(_evaluate, ranges, True), ignored)
+    return Rows(
+        functools.partial(_evaluate, ranges, False),
+        functools.partial(_evaluate, ranges, True),
+        ignored,
+    )
 
 
 def translate_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | None:
@@ -91,8 +109,12 @@ def translate_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | Non
     pairs = list(bounds)
     if not pairs:
         return None
-    if len(pairs) not in (1, n) or not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
-        raise ValueError(f"bounds must be a Bounds object, or a (low, high) pair for each of the {n} variables.")
+    if len(pairs) not in (1, n) or not all(
+        hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs
+    ):
+        raise ValueError(
+            f"bounds must be a Bounds object, or a (low, high) pair for each of the {n} variables."
+        )
     lower = np.hstack([-np.inf if low is None else low for low, _ in pairs])
     upper = np.hstack([np.inf if high is None else high for _, high in pairs])
     return lower.astype(float), upper.astype(float)

@@ -1,0 +1,32 @@
+import os
+
+# Nearly all of the suite's time is compilation. The notebooks and the README's samples run in
+# processes of their own, with XLA's full optimisation.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=0 "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+)
+os.environ["MPLBACKEND"] = "agg"
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(params=["bfgs", "exact"])
+def hessian(request):
+    return request.param
+
+
+@pytest.fixture
+def float32():
+    """JAX's default settings."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def free_executables():
+    yield
+    jax.clear_caches()

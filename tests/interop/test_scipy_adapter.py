@@ -1,0 +1,82 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, OptimizeWarning, minimize
+
+from jaxsqp import scipy_method
+
+pytestmark = pytest.mark.filterwarnings("error:jaxsqp")
+START, A = [2, 0, 1], np.array([[1.0, 1, 1], [1, -2, 0]])
+
+
+def fun(x, shift=0.0):
+    return (x[0] - 1 - shift) ** 2 + (x[1] - 2.5) ** 2 + jnp.cosh(x[2] + 1)
+
+
+STYLES = {
+    "dicts, args and pairs": {
+        "constraints": [{"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (5,)}, {"type": "EQ", "fun": lambda x: x[0] - x[1]}],
+        "bounds": [(0, None), (None, None), (-0.5, 3)],
+        "args": 0.5,
+    },
+    "one dict": {"constraints": {"type": "ineq", "fun": lambda x: 1 - x}},
+    "linear and Bounds": {"constraints": LinearConstraint(A, [2, -1], [2, np.inf]), "bounds": Bounds(-0.5, [3, 3, 3])},
+    "nonlinear and sparse": {
+        "constraints": (NonlinearConstraint(lambda x: [x @ x, x[0] * x[1]], [10, -np.inf], [12, 2]), LinearConstraint(sparse.csr_array(A), ub=5))
+    },
+    "jac=True": {"fun": jax.value_and_grad(fun), "jac": True, "bounds": Bounds([0, 0, 0], 2)},
+}
+
+
+@pytest.mark.parametrize("style", STYLES)
+def test_same_optimum_as_slsqp(style):
+    call = {"fun": fun, "x0": START, "tol": 1e-10} | STYLES[style]
+    ours = minimize(**call, method=scipy_method)
+    with pytest.warns() if style == "linear and Bounds" else np.errstate():  # SLSQP dislikes mixed rows
+        theirs = minimize(**call, method="SLSQP")
+    assert isinstance(ours, OptimizeResult)
+    assert ours.success and theirs.success
+    assert_allclose(ours.x, theirs.x, atol=1e-4)
+    assert_allclose(ours.fun, theirs.fun, atol=1e-7)
+    assert_allclose(ours.jac, theirs.jac, atol=1e-3)
+
+
+def test_callbacks_maxiter_and_stopping():
+    points, results = [], []
+    full = minimize(fun, START, method=scipy_method, callback=points.append)
+    assert len(points) == full.nit
+    assert_allclose(points[-1], [1, 2.5, -1], atol=1e-7)
+
+    def stop_at_two(intermediate_result):
+        results.append(intermediate_result)
+        if len(results) == 2:
+            raise StopIteration
+
+    stopped = minimize(fun, START, method=scipy_method, callback=stop_at_two)
+    assert (stopped.success, stopped.status, stopped.nit) == (False, 99, 2)
+    assert_allclose(stopped.x, points[1])
+    assert_allclose(stopped.fun, fun(points[1]))
+
+
+def test_what_is_not_honoured_is_named():
+    row = NonlinearConstraint(lambda x: x[0], -9, 9, jac=lambda x: [1, 0, 0], keep_feasible=True)
+    with pytest.warns(OptimizeWarning, match="hess .*keep_feasible of constraint 0.*jac of constraint 0.*'ftol'"):
+        result = minimize(fun, START, method=scipy_method, hess=jax.hessian(fun), constraints=row, options={"ftol": 1e-3, "maxiter": 1})
+    assert (result.success, result.nit) == (False, 1)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "words"),
+    [
+        ({"constraints": {"type": "less", "fun": fun}}, "'eq' or 'ineq'"),
+        ({"constraints": [fun]}, "not a constraint"),
+        ({"constraints": NonlinearConstraint(lambda x: x, [0, 0], 1)}, "3 values"),
+        ({"bounds": [(0, 1), (0, 1)]}, "each of the 3 variables"),
+    ],
+)
+def test_mistakes(keywords, words):
+    with pytest.raises((ValueError, TypeError), match=words):
+        minimize(fun, START, method=scipy_method, **keywords)

@@ -1,0 +1,71 @@
+"""Several devices and processes. JAX fixes both at start-up, so each test runs its own Python."""
+
+import socket
+
+from helpers import output_of, start_python
+
+PROBLEM = """
+import jax.numpy as jnp, numpy as np, jaxsqp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
+from numpy.testing import assert_allclose
+f, g = lambda x, y: jnp.sum((x - y) ** 2), lambda x, y: x @ x - 1
+y, starts = jnp.array([3.0, 4.0]), np.random.default_rng(0).normal(size=(7, 2))
+mesh = jax.make_mesh((2,), ("lanes",))
+"""
+
+TWO_DEVICES = """
+run = jax.jit(lambda starts, y: jaxsqp.multistart(f, g, starts, args=(y,), mesh=mesh))
+compiled = run.lower(starts[:6], y).compile()
+result = compiled(starts[:6], y)
+assert_allclose(result.all.x, np.tile(y / 5, (6, 1)), atol=1e-4)
+assert len(result.all.x.sharding.device_set) == 2 and not result.all.x.is_fully_replicated
+collectives = [line for line in compiled.as_text().splitlines() if " all-" in line or " collective-" in line]
+assert collectives and not any("while" in line for line in collectives)
+
+slope = jax.grad(lambda y: jaxsqp.multistart(f, g, starts, args=(y,), mesh=mesh, chunk_size=2).best.x[0])(y)
+assert_allclose(slope, [0.128, -0.096], atol=1e-4)
+placed = jax.device_put(starts[:6], NamedSharding(mesh, P("lanes")))
+assert_allclose(jaxsqp.multistart(f, g, placed, args=(y,), mesh=mesh).best.x, y / 5, atol=1e-4)
+"""
+
+SHARDED_VMAP = """
+targets = np.array([[3.0, 4.0], [0.0, 2.0]])
+nearest = jax.vmap(lambda y: jaxsqp.solve(f, g, jnp.zeros(2), args=(y,)).x)
+automatic = Mesh(jax.devices(), "lanes")
+mapped = jax.shard_map(nearest, mesh=automatic, in_specs=P("lanes"), out_specs=P("lanes"))
+for function, where in ((nearest, mesh), (nearest, automatic), (mapped, automatic)):
+    placed = jax.device_put(targets, NamedSharding(where, P("lanes")))
+    assert_allclose(jax.jit(function)(placed), [[0.6, 0.8], [0, 1]], atol=1e-4)
+"""
+
+TWO_PROCESSES = """
+result = jaxsqp.multistart(f, g, starts, args=(y,), mesh=mesh)
+assert jax.process_count() == 2
+assert_allclose(result.best.x, [0.6, 0.8], atol=1e-4)
+print(result.distinct()[0][1], "starts")
+"""
+
+
+def run_on_two_devices(script):
+    return output_of(start_python("-c", f"import jax{PROBLEM}{script}print('done')", JAX_NUM_CPU_DEVICES="2"))
+
+
+def test_multistart_on_two_devices_has_no_collective_in_its_loops():
+    assert "done" in run_on_two_devices(TWO_DEVICES)
+
+
+def test_vmap_over_sharded_lanes():
+    assert "done" in run_on_two_devices(SHARDED_VMAP)
+
+
+def test_multistart_in_two_processes():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    join = "import jax\njax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method='deactivate')"
+    processes = [start_python("-c", join.format(address, rank) + PROBLEM + TWO_PROCESSES, no_proxy="127.0.0.1") for rank in range(2)]
+    try:
+        assert all("7 starts" in output_of(process) for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
