@@ -1,7 +1,7 @@
 import os
 
-# Nearly all of the suite's time is compilation. The notebooks and the README's samples run in
-# processes of their own, with XLA's full optimisation.
+# Nearly all of the suite's time is compilation. The README's samples run in processes of their
+# own, with XLA's full optimisation.
 os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 "
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"

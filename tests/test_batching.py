@@ -49,7 +49,7 @@ def test_nested_vmap_inside_scan():
 
 @pytest.mark.parametrize("schedule", ["auto", "lockstep"])
 @pytest.mark.parametrize("method", ["active-set", "luo2011"])
-def test_lowers_for_accelerators_without_callbacks(method, schedule, float32):
+def test_lowers_for_accelerators_without_the_host(method, schedule, float32):
     def first(y):
         return solve(distance, unit_ball, jnp.zeros(3), args=(y,), method=method, options=Options(schedule=schedule)).x[0]
 

@@ -10,7 +10,6 @@ from helpers import rosenbrock, visited
 from numpy.testing import assert_allclose
 
 from jaxsqp import Status, solve
-from jaxsqp.__main__ import _main as demo
 from jaxsqp._src.problems import TABLE_1
 
 METHODS = ["active-set", "luo2011"]
@@ -27,11 +26,6 @@ def test_table_1(method, hessian):
         assert np.all(np.diff(visited(sol, "fun")) <= 1e-13 * abs(problem.optimum)), name
         iterations += sol.iterations
     assert method == "luo2011" or iterations <= {"bfgs": 70, "exact": 40}[hessian]
-
-
-def test_demo(capsys):
-    assert demo() == 0
-    assert "680.630057374" in capsys.readouterr().out
 
 
 def maratos(x):

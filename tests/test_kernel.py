@@ -23,7 +23,7 @@ def many_primitives(x):
         *(jnp.tan, jnp.tanh, jnp.cumsum, jnp.cumprod, jnp.flip, lax.rsqrt, lax.logistic, lax.stop_gradient, jax.nn.relu),
         *(special.erf, special.erfc, special.digamma, special.gammaln),
     )
-    others = [jnp.acosh(1 + x), jnp.atan2(x, 1 - x), x**x, x % 0.3, lax.clamp(0.2, x, 0.6), x[jnp.argmax(x) - np.arange(x.size) % 2]]
+    others = [jnp.acosh(1 + x), jnp.atan2(x, 1 - x), x**x, x % 0.3, lax.clamp(x / 2, 1 - x, x), x[jnp.argmax(x) - np.arange(x.size) % 2]]
     scalars = [jnp.prod(x), jnp.min(x), jnp.max(x), x[jnp.argmin(x)], x @ x, jnp.any((x > 0.5) ^ (x < 0.7)).astype(x.dtype), jnp.tile(x[:2], 2)[3]]
     return [function(x) for function in unary] + others + scalars + list(jnp.split(x, [1]))
 

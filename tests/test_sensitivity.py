@@ -107,7 +107,7 @@ def test_central_differences_and_the_envelope_theorem(name):
 
 def test_degenerate_rows_and_pinned_variables():
     def solved(p):
-        g = lambda x: [x[0] - p[0], 3 * (x[0] - p[0]), x[1] - p[1], x[0] + x[1] - p[0] - p[1], x[3] - p[3], p[3] - x[3], x[0] - jnp.inf * p[0]]
+        g = lambda x: [x[0] - p[0], 3 * (x[0] - p[0]), x[1] - p[1], x[0] + x[1] - p[0] - p[1], x[3] - p[3], p[3] - x[3], x[0] - jnp.inf]
         f = lambda x: distance(x, jnp.array([5.0, 5, 1, 1]))  # no force on the last two
         free = jnp.array([jnp.inf, jnp.inf, 0, jnp.inf])
         return solve(f, g, jnp.zeros(4), bounds=(p[2] - free, p[2] + free)).x
@@ -123,6 +123,15 @@ def test_weakly_active_and_non_isolated_solutions_are_finite():
     jacobian = jax.jit(jax.jacrev(solved))(np.array([0.0, 1.0]))
     assert min(abs(jacobian[0, 0]), abs(jacobian[0, 0] - 1)) < 1e-9  # one of the two sides
     assert_allclose(jacobian[1:], [[0, 0.5], [0, 0.5], [0, 0]], atol=1e-9)  # the shortest change
+
+
+def test_infinite_curvature_on_an_active_bound():
+    def solved(p):
+        f = lambda x: x[0] ** 1.5 + x[0] * x[1] + (x[1] - p) ** 2
+        sol = solve(f, None, jnp.ones(2), bounds=(0, None))
+        return jnp.append(sol.x, sol.multipliers.lower[0])
+
+    assert_allclose(jax.jit(jax.jacrev(solved))(2.0), [0, 1, 1], atol=1e-7)
 
 
 def test_ill_conditioned_and_badly_scaled():

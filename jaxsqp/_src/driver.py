@@ -50,7 +50,7 @@ def run(
         state, history = carry
         state = run_rarely(state.gauge.due, lambda s: gauge.probe(problem, s), state)
         proposal = plan.make(problem, settings, state, limits.tol)
-        found = termination.assess(problem, state, proposal, limits)
+        found = termination.assess(problem, settings, state, proposal, limits)
         state, tactic = decision.decide(problem, settings, state, proposal, found, limits)
         report = best_point.describe(state, proposal.local, found)
         history = logbook.note(settings, history, state, report, proposal.direction.members)

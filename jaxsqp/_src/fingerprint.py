@@ -56,7 +56,6 @@ def _visible_to(function: types.FunctionType) -> Iterator[object]:
 class Fingerprint:
     def __init__(self, value: object) -> None:
         self._seen: dict[Identity, int] = {}
-        self.holds_tracer = False
         self.key = self._summarise(value, DEPTH)
 
     def _summarise(self, value: object, depth: int) -> Hashable:
@@ -66,14 +65,13 @@ class Fingerprint:
         if value is None or isinstance(
             value, bool | int | float | complex | str | bytes | np.generic
         ):
-            return type(value), repr(value)
+            return type(value).__name__, repr(value)
         if isinstance(value, np.ndarray):
             return (
                 value.shape,
                 value.dtype,
                 hashlib.sha1(value.tobytes(), usedforsecurity=False).digest(),
             )
-        self.holds_tracer |= isinstance(value, jax.core.Tracer)
         identity = Identity(value)
         if depth == 0 or isinstance(value, jax.Array | type | types.ModuleType):
             return identity

@@ -32,8 +32,8 @@ class Functions:
         self._closed = closed
         program = self._program = closed.jaxpr
         self._constant_count = len(closed.consts)
-        self.n = program.invars[-1].aval.size  # type: ignore[attr-defined]
-        self.row_count = program.outvars[1].aval.size  # type: ignore[attr-defined]
+        self.n = program.invars[-1].aval.size
+        self.row_count = program.outvars[1].aval.size
         self.inequalities = inequalities
         self.eps = eps  # of the coarsest float type among x and the outputs
         used = {equation.primitive.name for equation in equations(program.eqns)}
@@ -88,6 +88,7 @@ class Functions:
 
     def _differentiate(self, function: Callable[..., Array], outputs: int) -> Callable[..., Array]:
         """The Jacobian in the first argument, by the cheaper of the modes that exist."""
-        prefers_forward = self.n <= max(outputs, NARROW)
+        # Reverse mode is also the one that keeps an infinite slope to its own variable.
+        prefers_forward = outputs > 1 and self.n <= max(outputs, NARROW)
         forward = self.has_forward_mode and (prefers_forward or not self.has_reverse_mode)
         return jax.jacfwd(function) if forward else jax.jacrev(function)

@@ -33,7 +33,7 @@ INLINABLE = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
     ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumprod cumsum
-    custom_jvp_call custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice eq
+    custom_jvp_call custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq
     erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
     logistic lt max min mul ne neg not or pad platform_index pow pvary reduce_and reduce_max reduce_min reduce_or
     reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt

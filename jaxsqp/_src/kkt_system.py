@@ -54,7 +54,11 @@ def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> 
         wanted = wanted | jnp.concatenate(
             [jnp.zeros(problem.functions.row_count, bool), pinned, pinned]
         )
-    hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+    # Infinite curvature, as of x**1.5 at 0, is harmless in a variable that a bound holds.
+    _, at_lower, at_upper = point.split(wanted)
+    hessian = jnp.where(jnp.isfinite(hessian), hessian, hessian.T)
+    held = (at_lower | at_upper)[:, None] | (at_lower | at_upper)[None, :]
+    hessian = jnp.where(held & ~jnp.isfinite(hessian), 0, hessian)
     scaling = diagonal_matrix(_equilibration(hessian, point, multipliers))
     frame = working_set.factorise(scaling, point.gradient, point, wanted, multipliers != 0)
     null = jnp.where(frame.occupied[:, None], 0, frame.basis)
@@ -70,7 +74,7 @@ def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> 
     solver = working_set.factorise(jnp.eye(x.size, dtype=x.dtype), x, equations, curved, curved)
     return KktSystem(
         active=frame.includes,
-        hessian=hessian,
+        hessian=hessian,  # any NaN that is left in it reaches every derivative
         duals=_duals(frame),
         reduced_inverse=matmul(null.T, matmul(_duals(solver).T, null)),
     )

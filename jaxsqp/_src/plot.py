@@ -49,7 +49,7 @@ def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     The scale is logarithmic, so exact zeros, such as the violation of a feasible iterate, leave gaps.
     """
     history, ax = _visited(solution), _axes(ax)
-    curves = {
+    curves: dict[str, Any] = {
         "optimality": history.optimality,
         "|f − final f|": np.abs(history.fun - history.fun[-1]),
         "violation": history.violation,

@@ -98,7 +98,7 @@ def _trace(
     static_integers: bool,
 ) -> tuple[Traced, list[Any]]:
     leaves, structure = jax.tree.flatten(args)
-    layouts = []
+    layouts: list[Layout] = []
 
     def stacked(dynamic: list[Any], vector: Array) -> tuple[Array, Array]:
         supply = iter(dynamic)
@@ -156,17 +156,17 @@ def trace(
     leaves, structure = jax.tree.flatten(args)
     context = x, structure, jax.sharding.get_abstract_mesh(), jnp.result_type(float)
 
-    def summary(static_integers: bool) -> tuple[Hashable, bool]:
+    def summary(static_integers: bool) -> Hashable:
         types = tuple(
             jax.typeof(leaf) if _is_dynamic(leaf, static_integers) else None for leaf in leaves
         )
         seen = Fingerprint(
             (f, g, h, *(leaf for leaf in leaves if not _is_dynamic(leaf, static_integers)))
         )
-        return (context, types, seen.key), seen.holds_tracer
+        return context, types, seen.key
 
     has_integers = any(isinstance(leaf, int) for leaf in leaves)
-    entry = _recall(summary(False)[0]) or (_recall(summary(True)[0]) if has_integers else None)
+    entry = _recall(summary(False)) or (_recall(summary(True)) if has_integers else None)
     if entry is None:
         try:
             entry = *_trace(f, g, h, x, args, False), False
@@ -175,12 +175,9 @@ def trace(
                 raise
             # The functions may use a Python integer as a shape, a slice or a switch.
             entry = *_trace(f, g, h, x, args, True), True
-        # Summarised after tracing, in case the functions count their own calls.
-        key, holds_tracer = summary(entry[2])
-        if not holds_tracer and not any(
-            isinstance(constant, jax.core.Tracer) for constant in entry[1]
-        ):
-            _remember(key, entry)
+        if not any(isinstance(constant, jax.core.Tracer) for constant in entry[1]):
+            # Summarised after tracing, in case the functions count their own calls.
+            _remember(summary(entry[2]), entry)
     traced, constants, static_integers = entry
     return traced, constants + [leaf for leaf in leaves if _is_dynamic(leaf, static_integers)]
 

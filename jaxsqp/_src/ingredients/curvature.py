@@ -93,7 +93,9 @@ def after_step(
         gauge.has_run_away(state), RUNAWAY_DAMPING, levels_off(state, trial).astype(step.dtype)
     )
     holding = jnp.where(restoring, 0, holding)
-    damping = jnp.maximum(_damping(state, plan, trial.cut), holding)
+    # The paper's step is set by its rows as much as by H, so damping would not shorten it.
+    adapts = restoring | (not settings.follows_paper)
+    damping = jnp.maximum(jnp.where(adapts, _damping(state, plan, trial.cut), 0), holding)
     proven = state.curvature.proven | state.curvature.stale
     return Curvature(
         basis, damping, _boldness(state, plan, trial), age, proven, stale | (holding > 0)

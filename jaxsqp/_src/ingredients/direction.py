@@ -21,6 +21,7 @@ class Direction:
 
     step: Array
     bend: Array
+    size: Array  # ‖d₀‖, the length of the subproblem's solution before any tilt
     coordinates: Array  # of the step, in the working set's basis
     working: WorkingSet
     multipliers: Array  # by row
@@ -66,6 +67,7 @@ def active_set(state: State, local: LocalModel, model: Convexified) -> Direction
     return Direction(
         step=solved.step,
         bend=jnp.zeros_like(solved.step),
+        size=jnp.linalg.norm(solved.step),
         coordinates=solved.coordinates,
         working=solved.working,
         multipliers=jnp.where(solved.consistent, multipliers, 0),

@@ -108,6 +108,7 @@ def direction(problem: Problem, local: LocalModel, basis: Array, options: Option
     return Direction(
         step=found.d,
         bend=found.d_tilde,
+        size=jnp.linalg.norm(found.d0),
         coordinates=coordinates_of(found.d, found.working.basis),
         working=found.working,
         multipliers=found.working.scatter(jnp.maximum(found.v, 0)),

@@ -11,6 +11,7 @@ from jaxsqp._src.ingredients.local_model import LocalModel
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.state import State
 from jaxsqp._src.linalg import max_abs, ratio
+from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Problem
 
 # By float width: about sqrt(eps) in float64, and as far as float32 reliably gets.
@@ -25,6 +26,8 @@ STEP_EXPONENT = 2 / 3
 LEVEL_EXPONENT = 3 / 2
 # An entry of ∇L whose own terms all vanish is compared with eps to this power times the largest.
 FLOOR_EXPONENT = 1 / 5
+# Even where x is zero, a floor of eps to this power lets rounding pass at the noise floor.
+ROUNDING_EXPONENT = 3 / 5
 # No term counts for more than this many times the largest slope of f. Otherwise the exploding
 # multipliers near a point without any would make every residual look small.
 TERM_CAP = 100
@@ -75,15 +78,15 @@ def _optimality(
         max_abs(terms * point.x), jnp.minimum(gauge.peak, 1)
     )
     floor = jnp.maximum(
-        floor, problem.eps / limits.floor_tol * jnp.max(terms * local.size)
-    )  # rounding
-    floor = jnp.maximum(floor, negligible_change(state) / limits.tol)
+        floor, problem.eps**ROUNDING_EXPONENT * jnp.max(terms * local.size)
+    )
+    floor = jnp.maximum(floor, negligible_change(state) / jnp.maximum(limits.tol, DEFAULT_TOL[8]))
     relative = jnp.max(ratio(residual + unearned, terms + floor / local.reach))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * local.rows.margin, 0))
     return relative, jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
 
 
-def assess(problem: Problem, state: State, plan: Plan, limits: Limits) -> Assessment:
+def assess(problem: Problem, settings: Settings, state: State, plan: Plan, limits: Limits) -> Assessment:
     local, direction, merit = plan.local, plan.direction, plan.merit
     tol, floor_tol = limits.tol, limits.floor_tol
     # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.
@@ -103,6 +106,9 @@ def assess(problem: Problem, state: State, plan: Plan, limits: Limits) -> Assess
         & (relative <= floor_tol)
         & ((absolute <= floor_tol) | (step <= floor_tol) | unresolvable)
     )
+
+    if settings.follows_paper:  # its own stop, which the KKT error must then bear out
+        solved = (direction.size <= tol) & nearly_solved
 
     # Restoration's model is always second order, so its predicted decrease can be trusted.
     restoring, gain = state.restoration.active, ratio(jnp.abs(merit.slope), local.objective)
