@@ -13,7 +13,7 @@ from benchmarks.batches import batched_solve
 from benchmarks.timing import isolated, race
 from benchmarks.workloads import Workload
 
-NAMES = (*workloads.TABLE_PROBLEMS, "MPC")
+NAMES = ("HS43", "HS113", "MPC")
 COMPARED_LANES = 8
 ITERATION_LIMITS = (10, 10_000)
 
@@ -88,6 +88,7 @@ def report() -> dict[str, Any]:
     for name, row in results.items():
         print(f"  {name:6}{row['cost']:7.2f}{row['difference']:10.1e}")
     print(
-        f"working bytes of the gradient at max_iter = {ITERATION_LIMITS}: {results[NAMES[0]]['bytes']}"
+        f"working bytes of the gradient at max_iter = {ITERATION_LIMITS}: "
+        f"{results[NAMES[0]]['bytes']}"
     )
     return results

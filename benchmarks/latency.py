@@ -15,7 +15,7 @@ from benchmarks.timing import isolated, race
 from jaxsqp._src.problems import TABLE_1
 
 CALLS = 64
-FIRST_CALL_ROUNDS = 3
+FIRST_CALL_ROUNDS = 2
 
 
 def _solver(library: str, name: str) -> Callable[[jax.Array], jax.Array]:

@@ -29,7 +29,7 @@ def _market(n: int) -> tuple[np.ndarray, np.ndarray]:
 def measure(solver: str, n: int) -> dict[str, float]:
     returns, covariance = _market(n)
     start, first_call = np.full(n, 1 / n), 0.0
-    if solver.startswith("jaxsqp"):
+    if solver == "jaxsqp":
 
         @jax.jit
         def solve(returns: jax.Array, covariance: jax.Array) -> jax.Array:
@@ -38,9 +38,7 @@ def measure(solver: str, n: int) -> dict[str, float]:
                 lambda w: w @ covariance @ w - 1,
                 lambda w: jnp.sum(w) - 1,
             )
-            return jaxsqp.solve(
-                f, g, start, h, (0, 1), hessian="exact" if "exact" in solver else "bfgs"
-            ).x
+            return jaxsqp.solve(f, g, start, h, (0, 1)).x
 
         began = time.perf_counter()
         compiled = solve.lower(returns, covariance).compile()
@@ -53,7 +51,7 @@ def measure(solver: str, n: int) -> dict[str, float]:
         return np.array([-returns, 2 * covariance @ w, np.ones(n)])
 
     def run() -> np.ndarray:
-        if solver.startswith("jaxsqp"):
+        if solver == "jaxsqp":
             return compiled(returns, covariance)
         if solver == "Ipopt":
             from benchmarks import ipopt
@@ -97,8 +95,7 @@ def measure(solver: str, n: int) -> dict[str, float]:
 def report() -> dict[str, Any]:
     results = {
         f"portfolio {n}": {
-            solver: isolated(measure, solver, n)
-            for solver in ("jaxsqp", "jaxsqp, exact", "SciPy SLSQP", "Ipopt")
+            solver: isolated(measure, solver, n) for solver in ("jaxsqp", "SciPy SLSQP", "Ipopt")
         }
         for n in SIZES
     }
@@ -110,7 +107,8 @@ def report() -> dict[str, Any]:
                 best
             )
             print(
-                f"  {solver:14}{row['seconds']:10.4f}{row['compile']:7.1f}{row['megabytes']:7.0f}  f = {row['fun']:.8f}",
+                f"  {solver:14}{row['seconds']:10.4f}{row['compile']:7.1f}{row['megabytes']:7.0f} "
+                f" f = {row['fun']:.8f}",
                 "" if row["right"] else "WRONG",
             )
     return results

@@ -37,11 +37,11 @@ def peak_megabytes() -> float:
 
 
 def isolated(function: Callable[..., Any], *args: Any, cores: int = 1, devices: int = 1) -> Any:
-    """`function(*args)` in a fresh float64 process, pinned to `cores` cores where that is possible."""
+    """`function(*args)` in a fresh float64 process, pinned to `cores` cores if possible."""
     code = (
         "import json, os\n"
         "if hasattr(os, 'sched_setaffinity'):\n"
-        f"    os.sched_setaffinity(0, sorted(json.loads(os.environ['BENCHMARK_CORES']))[:{cores}])\n"
+        f"    os.sched_setaffinity(0, json.loads(os.environ['BENCHMARK_CORES'])[:{cores}])\n"
         f"from {function.__module__} import {function.__name__} as measure\n"
         f"print('\\n{RESULT_MARK}' + json.dumps(measure(*{args!r})))"
     )

@@ -65,7 +65,12 @@ def compilations():
 
 def start_python(*args, cwd=None, **environment):
     return subprocess.Popen(
-        [sys.executable, *args], cwd=cwd, env=os.environ | environment, text=True, stdout=subprocess.PIPE, stderr=subprocess.PIPE
+        [sys.executable, *args],
+        cwd=cwd,
+        env=os.environ | environment,
+        text=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
     )
 
 

@@ -5,7 +5,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import HS71_SOLUTION, HS71_START, distance, hs71_f, hs71_g, hs71_h, rosenbrock, unit_ball
+from helpers import (
+    HS71_SOLUTION,
+    HS71_START,
+    distance,
+    hs71_f,
+    hs71_g,
+    hs71_h,
+    rosenbrock,
+    unit_ball,
+)
 from numpy.testing import assert_allclose
 
 import jaxsqp
@@ -64,9 +73,21 @@ def test_float32_start_stays_float32_beside_float64_data():
 @pytest.mark.parametrize("method", ["active-set", "luo2011"])
 def test_strict_promotion_and_leak_checks(method):
     def first(y):
-        return solve(distance, unit_ball, jnp.zeros(2, jnp.float32), bounds=(-2, 2), args=(y,), method=method, history=True).x[0]
+        return solve(
+            distance,
+            unit_ball,
+            jnp.zeros(2, jnp.float32),
+            bounds=(-2, 2),
+            args=(y,),
+            method=method,
+            history=True,
+        ).x[0]
 
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.checking_leaks():
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.checking_leaks(),
+    ):
         assert jax.eval_shape(jax.grad(first), jnp.ones(2, jnp.float32)).dtype == np.float32
 
 
@@ -90,7 +111,12 @@ def test_invalid_bounds_name_the_variable(upper):
 
 
 def test_an_unreachable_tolerance_is_not_claimed():
-    sol = solve(lambda x: jnp.sum(jnp.exp(x) - np.array([3.1, 0.7, 11.3]) * x) + x[0] * x[1] / 9, None, [0.0, 0, 0], tol=1e-30)
+    sol = solve(
+        lambda x: jnp.sum(jnp.exp(x) - np.array([3.1, 0.7, 11.3]) * x) + x[0] * x[1] / 9,
+        None,
+        [0.0, 0, 0],
+        tol=1e-30,
+    )
     assert sol.status == Status.STALLED
     assert sol.optimality < 1e-12
 
@@ -105,7 +131,11 @@ square = lambda x: jnp.sum(x**2)
         ({"f": lambda x: None}, TypeError, "f returned NoneType"),
         ({"f": lambda x: np.exp(x[0])}, TypeError, "f passes .* NumPy.*jax.numpy"),
         ({"f": lambda x: math.exp(x[0])}, TypeError, "f needs the value of x"),
-        ({"g": lambda x: x[0] if x[0] > 0 else x[1]}, TypeError, "g needs the value of x.*jnp.where"),
+        (
+            {"g": lambda x: x[0] if x[0] > 0 else x[1]},
+            TypeError,
+            "g needs the value of x.*jnp.where",
+        ),
         ({"g": lambda x: x <= 1}, TypeError, "g returned booleans"),
         ({"h": lambda x: x * 1j}, TypeError, "h returned complex"),
         ({"g": [square]}, TypeError, "g is a list, not a function"),
@@ -133,7 +163,9 @@ def test_mistakes_name_cause_and_remedy(changes, error, words):
         solve(**{"f": square, "g": None, "x0": np.ones(2)} | changes)
 
 
-@pytest.mark.parametrize("setting", [{"alpha": 0.5}, {"tau": 3}, {"epsilon0": 0}, {"schedule": "fast"}])
+@pytest.mark.parametrize(
+    "setting", [{"alpha": 0.5}, {"tau": 3}, {"epsilon0": 0}, {"schedule": "fast"}]
+)
 def test_options_are_checked(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         Options(**setting)
@@ -146,4 +178,6 @@ def test_warm_start_must_fit_the_problem():
 
 
 def test_everything_public_is_listed():
-    assert sorted(name for name in vars(jaxsqp) if not name.startswith("_")) == sorted(jaxsqp.__all__)
+    assert sorted(name for name in vars(jaxsqp) if not name.startswith("_")) == sorted(
+        jaxsqp.__all__
+    )

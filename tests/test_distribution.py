@@ -19,10 +19,12 @@ compiled = run.lower(starts[:6], y).compile()
 result = compiled(starts[:6], y)
 assert_allclose(result.all.x, np.tile(y / 5, (6, 1)), atol=1e-4)
 assert len(result.all.x.sharding.device_set) == 2 and not result.all.x.is_fully_replicated
-collectives = [line for line in compiled.as_text().splitlines() if " all-" in line or " collective-" in line]
+lines = compiled.as_text().splitlines()
+collectives = [line for line in lines if " all-" in line or " collective-" in line]
 assert collectives and not any("while" in line for line in collectives)
 
-slope = jax.grad(lambda y: jaxsqp.multistart(f, g, starts, args=(y,), mesh=mesh, chunk_size=2).best.x[0])(y)
+best = lambda y: jaxsqp.multistart(f, g, starts, args=(y,), mesh=mesh, chunk_size=2).best.x[0]
+slope = jax.grad(best)(y)
 assert_allclose(slope, [0.128, -0.096], atol=1e-4)
 placed = jax.device_put(starts[:6], NamedSharding(mesh, P("lanes")))
 assert_allclose(jaxsqp.multistart(f, g, placed, args=(y,), mesh=mesh).best.x, y / 5, atol=1e-4)
@@ -47,7 +49,9 @@ print(result.distinct()[0][1], "starts")
 
 
 def run_on_two_devices(script):
-    return output_of(start_python("-c", f"import jax{PROBLEM}{script}print('done')", JAX_NUM_CPU_DEVICES="2"))
+    return output_of(
+        start_python("-c", f"import jax{PROBLEM}{script}print('done')", JAX_NUM_CPU_DEVICES="2")
+    )
 
 
 def test_multistart_on_two_devices_has_no_collective_in_its_loops():
@@ -62,8 +66,16 @@ def test_multistart_in_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    join = "import jax\njax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method='deactivate')"
-    processes = [start_python("-c", join.format(address, rank) + PROBLEM + TWO_PROCESSES, no_proxy="127.0.0.1") for rank in range(2)]
+    join = (
+        "import jax\njax.distributed.initialize({0!r}, 2, {1}, "
+        "coordinator_bind_address={0!r}, cluster_detection_method='deactivate')"
+    )
+    processes = [
+        start_python(
+            "-c", join.format(address, rank) + PROBLEM + TWO_PROCESSES, no_proxy="127.0.0.1"
+        )
+        for rank in range(2)
+    ]
     try:
         assert all("7 starts" in output_of(process) for process in processes)
     finally:

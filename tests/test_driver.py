@@ -19,7 +19,9 @@ METHODS = ["active-set", "luo2011"]
 def test_table_1(method, hessian):
     iterations = 0
     for name, problem in TABLE_1.items():
-        sol = solve(problem.f, problem.g, list(problem.start), method=method, hessian=hessian, history=True)
+        sol = solve(
+            problem.f, problem.g, list(problem.start), method=method, hessian=hessian, history=True
+        )
         assert sol.success, name
         assert_allclose(sol.fun, problem.optimum, rtol=1e-7, err_msg=name)
         assert all(max(problem.g(x)) <= 0 for x in visited(sol, "x")), name
@@ -43,10 +45,14 @@ def _part(which, x, is_maratos):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("is_maratos", "x0"), [(True, [np.cos(0.8) + 0.01, np.sin(0.8)]), (False, [0.7, -0.4])])
+@pytest.mark.parametrize(
+    ("is_maratos", "x0"), [(True, [np.cos(0.8) + 0.01, np.sin(0.8)]), (False, [0.7, -0.4])]
+)
 def test_superlinear_convergence_with_unit_steps(is_maratos, x0, method, hessian):
     f, g = functools.partial(_part, 0), functools.partial(_part, 1)
-    sol = solve(f, g, x0, args=(np.bool_(is_maratos),), method=method, hessian=hessian, history=True)
+    sol = solve(
+        f, g, x0, args=(np.bool_(is_maratos),), method=method, hessian=hessian, history=True
+    )
     errors = np.linalg.norm(visited(sol, "x") - [1, 0], axis=1)
     rates = (errors[1:] / errors[:-1])[errors[:-1] > 1e-10]
     assert sol.success
@@ -56,7 +62,14 @@ def test_superlinear_convergence_with_unit_steps(is_maratos, x0, method, hessian
 
 
 def test_maratos_with_an_equality(hessian):
-    sol = solve(lambda x: maratos(x)[0], None, [np.cos(0.5), np.sin(0.5)], h=lambda x: x @ x - 1, hessian=hessian, history=True)
+    sol = solve(
+        lambda x: maratos(x)[0],
+        None,
+        [np.cos(0.5), np.sin(0.5)],
+        h=lambda x: x @ x - 1,
+        hessian=hessian,
+        history=True,
+    )
     assert_allclose(sol.x, [1, 0], atol=1e-8)
     assert_allclose(sol.multipliers.h, -1.5)
     assert visited(sol, "step_size")[-3:].tolist() == [1, 1, 1]
@@ -79,7 +92,10 @@ def test_warm_start_in_a_scan_saves_iterations():
 
 def test_a_failed_or_misleading_warm_start_does_no_harm():
     f = lambda x, scale: scale * rosenbrock(x)
-    for earlier in (solve(f, None, [np.nan, 0], args=(1.0,)), solve(f, None, [0.0, 0], args=(1e8,))):
+    for earlier in (
+        solve(f, None, [np.nan, 0], args=(1.0,)),
+        solve(f, None, [0.0, 0], args=(1e8,)),
+    ):
         sol = solve(f, None, [-1.2, 1], args=(1e-8,), warm_start=earlier)
         assert sol.status == Status.CONVERGED
         assert_allclose(sol.x, 1, atol=1e-6)
@@ -90,6 +106,13 @@ def test_large_problem_uses_the_blocked_factorisations(hessian):
     y = np.random.default_rng(0).normal(size=150) / 20
     levels = (np.cumsum(np.sort(y)[::-1]) - 1) / np.arange(1, y.size + 1)
     expected = np.maximum(y - levels.max(), 0)
-    sol = solve(lambda x: jnp.sum(jnp.cosh(x - y)), None, np.zeros(y.size), h=lambda x: [x.sum() - 1, 2 - 2 * x.sum()], bounds=(0, None), hessian=hessian)
+    sol = solve(
+        lambda x: jnp.sum(jnp.cosh(x - y)),
+        None,
+        np.zeros(y.size),
+        h=lambda x: [x.sum() - 1, 2 - 2 * x.sum()],
+        bounds=(0, None),
+        hessian=hessian,
+    )
     assert sol.success
     assert_allclose(sol.x, expected, atol=1e-8)

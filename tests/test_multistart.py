@@ -26,7 +26,9 @@ def test_best_all_and_distinct(keywords, capsys):
 
 
 def test_best_is_differentiable_beside_a_failed_lane():
-    slope = jax.jit(jax.grad(lambda tilt: multistart(wells, None, STARTS, args=(tilt,)).best.x))(TILT)
+    slope = jax.jit(jax.grad(lambda tilt: multistart(wells, None, STARTS, args=(tilt,)).best.x))(
+        TILT
+    )
     assert_allclose(slope, -1 / (12 * DEEP**2 - 4), rtol=1e-6)
 
 
@@ -71,7 +73,7 @@ def test_sampled_starts_fill_every_slice_of_every_range():
     starts = sample_starts(jax.random.key(0), 50, (lower, upper))
     for name, values in starts.items():
         slices = np.floor(50 * (values - lower[name]) / (upper - lower[name]))
-        assert (np.sort(slices, axis=0).T == np.arange(50)).all()
+        assert (np.arange(50) == np.sort(slices, axis=0).T).all()
     assert abs(np.corrcoef(starts["a"].T)[0, 1]) < 0.5
     assert sample_starts(jax.random.key(0), 5, (0, 1), like=np.zeros((2, 3))).shape == (5, 2, 3)
     with pytest.raises(ValueError, match="finite"):

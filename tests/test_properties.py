@@ -62,21 +62,30 @@ def permuted(p, random):
 
 def repeated(p, random):
     """Active rows take the place of inactive ones."""
-    return with_g_rows(p, np.r_[np.arange(ACTIVE), random.integers(ACTIVE, size=INEQUALITIES - ACTIVE)])
+    return with_g_rows(
+        p, np.r_[np.arange(ACTIVE), random.integers(ACTIVE, size=INEQUALITIES - ACTIVE)]
+    )
 
 
 def batch(equalities, *changes):
     random = np.random.default_rng(1)
-    problems = [functools.reduce(lambda p, change: change(p, random), changes, planted(seed, equalities)) for seed in range(PROBLEMS)]
+    problems = [
+        functools.reduce(lambda p, change: change(p, random), changes, planted(seed, equalities))
+        for seed in range(PROBLEMS)
+    ]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def solve_all(problems, hessian, max_iter):
-    return jax.vmap(lambda p: solve(f, g, p["start"], h, (-30, 30), (p,), hessian=hessian, max_iter=max_iter))(problems)
+    return jax.vmap(
+        lambda p: solve(f, g, p["start"], h, (-30, 30), (p,), hessian=hessian, max_iter=max_iter)
+    )(problems)
 
 
-@pytest.mark.parametrize("changes", [(), (rescaled,), (permuted,), (repeated,), (repeated, rescaled, permuted)])
+@pytest.mark.parametrize(
+    "changes", [(), (rescaled,), (permuted,), (repeated,), (repeated, rescaled, permuted)]
+)
 def test_solution_is_invariant(changes, hessian):
     problems = batch(EQUALITIES, *changes)
     sol = solve_all(problems, hessian, 500)
@@ -93,7 +102,12 @@ def test_a_solve_cut_off_after_a_feasible_iterate_is_feasible(equalities, hessia
     for max_iter in range(25):
         sol = solve_all(problems, hessian, max_iter)
         # By NumPy, as a user might check it.
-        feasible = np.array([g(x, {k: v[i] for k, v in problems.items()}).max() <= 0 for i, x in enumerate(np.asarray(sol.x))])
+        feasible = np.array(
+            [
+                g(x, {k: v[i] for k, v in problems.items()}).max() <= 0
+                for i, x in enumerate(np.asarray(sol.x))
+            ]
+        )
         assert feasible[was_feasible].all()
         assert (sol.iterations <= max_iter).all()
         if last is not None and not equalities:

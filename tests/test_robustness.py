@@ -46,58 +46,150 @@ lowest = (-1 / root5, -2 / root5)
 INFEASIBLE, UNBOUNDED = Status.INFEASIBLE, Status.UNBOUNDED
 
 CASES = {
-    "equality as two inequalities": Case(tilt, (1, 0), lowest, g=lambda a, b: [circle(a, b), -circle(a, b)]),
-    "the same from outside": Case(tilt, (3, 1), lowest, g=lambda a, b: [circle(a, b), -7 * circle(a, b)]),
-    "inequality repeats an equality": Case(tilt, (1, 0), lowest, g=lambda a, b: [circle(a, b)], h=lambda a, b: [circle(a, b)]),
-    "inequality against a bound": Case(lambda a, b: norm2(a - 1, b - 1), (0, 0), (0, 1), g=lambda a, b: [a], lower=(0, -inf)),
-    "more equalities than variables": Case(norm2, (3, 1), (2, 1), h=lambda a, b: [norm2(a, b) - 5, a * b - 2, a - b - 1, a**3 - 8]),
-    "dependent curved equalities": Case(tilt, (1, 0.3), lowest, h=lambda a, b: [circle(a, b), jnp.expm1(circle(a, b))]),
-    "constant and zero rows": Case(valley, (-1.2, 1), (1, 1), g=lambda a, b: [-1.0, 0 * a, a - inf], h=lambda a, b: [0 * b]),
-    "rows that are rounding noise": Case(valley, (-1.2, 1), (1, 1), h=lambda a, b: [circle(jnp.sin(a), jnp.cos(a))]),
-    "row with hidden cancellation": Case(tilt, (0, 0), lowest, g=lambda a, b: [jnp.log(1e5 + circle(a, b)) - np.log(1e5)]),
-    "complementarity": Case(lambda a, b: norm2(a - 1, b - 2), (0.5, 1), (0, 2), g=lambda a, b: [a * b], lower=(0, 0)),
+    "equality as two inequalities": Case(
+        tilt, (1, 0), lowest, g=lambda a, b: [circle(a, b), -circle(a, b)]
+    ),
+    "the same from outside": Case(
+        tilt, (3, 1), lowest, g=lambda a, b: [circle(a, b), -7 * circle(a, b)]
+    ),
+    "inequality repeats an equality": Case(
+        tilt, (1, 0), lowest, g=lambda a, b: [circle(a, b)], h=lambda a, b: [circle(a, b)]
+    ),
+    "inequality against a bound": Case(
+        lambda a, b: norm2(a - 1, b - 1), (0, 0), (0, 1), g=lambda a, b: [a], lower=(0, -inf)
+    ),
+    "more equalities than variables": Case(
+        norm2, (3, 1), (2, 1), h=lambda a, b: [norm2(a, b) - 5, a * b - 2, a - b - 1, a**3 - 8]
+    ),
+    "dependent curved equalities": Case(
+        tilt, (1, 0.3), lowest, h=lambda a, b: [circle(a, b), jnp.expm1(circle(a, b))]
+    ),
+    "constant and zero rows": Case(
+        valley, (-1.2, 1), (1, 1), g=lambda a, b: [-1.0, 0 * a, a - inf], h=lambda a, b: [0 * b]
+    ),
+    "rows that are rounding noise": Case(
+        valley, (-1.2, 1), (1, 1), h=lambda a, b: [circle(jnp.sin(a), jnp.cos(a))]
+    ),
+    "row with hidden cancellation": Case(
+        tilt, (0, 0), lowest, g=lambda a, b: [jnp.log(1e5 + circle(a, b)) - np.log(1e5)]
+    ),
+    "complementarity": Case(
+        lambda a, b: norm2(a - 1, b - 2), (0.5, 1), (0, 2), g=lambda a, b: [a * b], lower=(0, 0)
+    ),
     "all variables pinned": Case(norm2, (0, 0), (1, 2), lower=(1, 2), upper=(1, 2)),
-    "pinned where f has no slope": Case(lambda a, b: jnp.sqrt(a) + (b - 1) ** 2, (0, 0), (0, 1), lower=(0, -inf), upper=(0, inf)),
-    "zero gradients at an infeasible start": Case(lambda a, b: norm2(a, b) + a, (0, 0), (-1, 0), h=lambda a, b: [circle(a, b)]),
-    "flat infeasible start": Case(norm2, (0, 0), (1, 1), h=lambda a, b: [a**2 * b**2 - 1], up_to_sign=True),
-    "constant objective": Case(lambda a, b: 0 * a, (3, 3), (0.6, 0.8), h=lambda a, b: [circle(a, b), 4 * a - 3 * b]),
-    "start outside bounds, where f is infinite": Case(lambda a, b: a + b - jnp.log(a * b), (0, -3), (1, 1), lower=(0, 0)),
-    "infinite gradient at the start": Case(lambda a, b: -(a**0.3) * b**0.7, (0, 0), (3, 3.5), g=lambda a, b: [a + 2 * b - 10], lower=(0, 0)),
-    "NaN gradient at the start": Case(tilt, (0, 0), lowest, g=lambda a, b: [jnp.sqrt(norm2(a, b)) - 1]),
-    "NaN outside an unstated domain": Case(lambda a, b: 1e3 * a + b / 1e3 - jnp.log(a) - jnp.log(b), (10, 10), (1e-3, 1e3)),
-    "entropy with a tiny weight": Case(lambda a, b: a * jnp.log(a) + b * jnp.log(b) + 20 * b, (1, 0), (1, np.exp(-20)), h=lambda a, b: [a + b - 1], lower=(0, 0)),
+    "pinned where f has no slope": Case(
+        lambda a, b: jnp.sqrt(a) + (b - 1) ** 2, (0, 0), (0, 1), lower=(0, -inf), upper=(0, inf)
+    ),
+    "zero gradients at an infeasible start": Case(
+        lambda a, b: norm2(a, b) + a, (0, 0), (-1, 0), h=lambda a, b: [circle(a, b)]
+    ),
+    "flat infeasible start": Case(
+        norm2, (0, 0), (1, 1), h=lambda a, b: [a**2 * b**2 - 1], up_to_sign=True
+    ),
+    "constant objective": Case(
+        lambda a, b: 0 * a, (3, 3), (0.6, 0.8), h=lambda a, b: [circle(a, b), 4 * a - 3 * b]
+    ),
+    "start outside bounds, where f is infinite": Case(
+        lambda a, b: a + b - jnp.log(a * b), (0, -3), (1, 1), lower=(0, 0)
+    ),
+    "infinite gradient at the start": Case(
+        lambda a, b: -(a**0.3) * b**0.7,
+        (0, 0),
+        (3, 3.5),
+        g=lambda a, b: [a + 2 * b - 10],
+        lower=(0, 0),
+    ),
+    "NaN gradient at the start": Case(
+        tilt, (0, 0), lowest, g=lambda a, b: [jnp.sqrt(norm2(a, b)) - 1]
+    ),
+    "NaN outside an unstated domain": Case(
+        lambda a, b: 1e3 * a + b / 1e3 - jnp.log(a) - jnp.log(b), (10, 10), (1e-3, 1e3)
+    ),
+    "entropy with a tiny weight": Case(
+        lambda a, b: a * jnp.log(a) + b * jnp.log(b) + 20 * b,
+        (1, 0),
+        (1, np.exp(-20)),
+        h=lambda a, b: [a + b - 1],
+        lower=(0, 0),
+    ),
     "tiny objective": Case(lambda a, b: 1e-20 * valley(a, b), (-1.2, 1), (1, 1)),
     "huge objective": Case(lambda a, b: 1e12 * valley(a, b), (-1.2, 1), (1, 1)),
     "large offset": Case(lambda a, b: 1e9 + valley(a, b), (-1.2, 1), (1, 1)),
-    "tiny and stiff": Case(lambda a, b: 1e-8 * (1e10 * (a - b) ** 2 + (a + b - 2) ** 2), (5, -1), (1, 1)),
-    "tiny, behind a steep wall": Case(lambda a, b: 1e-8 * (jnp.exp(a) - 2 * a + (b - 1) ** 2), (50, 0), (np.log(2), 1)),
+    "tiny and stiff": Case(
+        lambda a, b: 1e-8 * (1e10 * (a - b) ** 2 + (a + b - 2) ** 2), (5, -1), (1, 1)
+    ),
+    "tiny, behind a steep wall": Case(
+        lambda a, b: 1e-8 * (jnp.exp(a) - 2 * a + (b - 1) ** 2), (50, 0), (np.log(2), 1)
+    ),
     "variables 1e12 apart": Case(lambda a, b: valley(1e6 * a, b / 1e6), (0, 0), (1e-6, 1e6)),
-    "the same in a row": Case(lambda a, b: -1e6 * a - b / 1e6, (0, 0), (1e-6, 1e6), g=lambda a, b: [norm2(1e6 * a, b / 1e6) - 2]),
+    "the same in a row": Case(
+        lambda a, b: -1e6 * a - b / 1e6,
+        (0, 0),
+        (1e-6, 1e6),
+        g=lambda a, b: [norm2(1e6 * a, b / 1e6) - 2],
+    ),
     "distant feasible set": Case(norm2, (0, 0), (1e9, 3e9), h=lambda a, b: [a + 3 * b - 1e10]),
     "very low, but bounded": Case(lambda a, b: -jnp.exp(a) - b, (0, 0), (100, 0), upper=(100, 0)),
-    "start at the solution": Case(lambda a, b: jnp.exp(a) - 3 * a + b**2, (np.log(3), 0), (np.log(3), 0)),
-    "disjoint discs": Case(lambda a, b: b, (0.3, 2), (0, 0), g=lambda a, b: [circle(a - 2, b), circle(a + 2, b)], status=INFEASIBLE),
-    "equality without a root": Case(tilt, (3, 1), (0, 0), h=lambda a, b: [1e-8 * (norm2(a, b) + 1)], status=INFEASIBLE),
+    "start at the solution": Case(
+        lambda a, b: jnp.exp(a) - 3 * a + b**2, (np.log(3), 0), (np.log(3), 0)
+    ),
+    "disjoint discs": Case(
+        lambda a, b: b,
+        (0.3, 2),
+        (0, 0),
+        g=lambda a, b: [circle(a - 2, b), circle(a + 2, b)],
+        status=INFEASIBLE,
+    ),
+    "equality without a root": Case(
+        tilt, (3, 1), (0, 0), h=lambda a, b: [1e-8 * (norm2(a, b) + 1)], status=INFEASIBLE
+    ),
     "violated constant row": Case(valley, (0, 0), g=lambda a, b: [1.0], status=INFEASIBLE),
-    "infeasible, and unbounded if not": Case(lambda a, b: b, (3, 1), g=lambda a, b: [1 - a, a + 1], status=INFEASIBLE),
-    "infeasible by 1e-6": Case(norm2, (0, 0), (1, 1), h=lambda a, b: [a + b - 2 - 1e-6], upper=(1, 1), status=INFEASIBLE),
-    "unbounded along a parabola": Case(lambda a, b: -a, (0, 1), g=lambda a, b: [a**2 - b], status=UNBOUNDED),
-    "unbounded along a curved equality": Case(lambda a, b: -a, (0, 1), h=lambda a, b: [a**2 - b], status=UNBOUNDED),
-    "unbounded, tiny and slow": Case(lambda a, b: 1e-8 * (b**2 - jnp.log(a)), (1, 0), lower=(0.5, -inf), status=UNBOUNDED),
+    "infeasible, and unbounded if not": Case(
+        lambda a, b: b, (3, 1), g=lambda a, b: [1 - a, a + 1], status=INFEASIBLE
+    ),
+    "infeasible by 1e-6": Case(
+        norm2, (0, 0), (1, 1), h=lambda a, b: [a + b - 2 - 1e-6], upper=(1, 1), status=INFEASIBLE
+    ),
+    "unbounded along a parabola": Case(
+        lambda a, b: -a, (0, 1), g=lambda a, b: [a**2 - b], status=UNBOUNDED
+    ),
+    "unbounded along a curved equality": Case(
+        lambda a, b: -a, (0, 1), h=lambda a, b: [a**2 - b], status=UNBOUNDED
+    ),
+    "unbounded, tiny and slow": Case(
+        lambda a, b: 1e-8 * (b**2 - jnp.log(a)), (1, 0), lower=(0.5, -inf), status=UNBOUNDED
+    ),
     "unbounded into overflow": Case(lambda a, b: b**2 - jnp.exp(a), (1, 0), status=UNBOUNDED),
-    "kinked valley": Case(lambda a, b: 1e-8 * (100 * abs(a - b) + (b - 1) ** 2), (-1, -3), (1, 1), status=None),
-    "cusp without multipliers": Case(lambda a, b: norm2(a - 2, b), (-2, -2), (1, 0), g=lambda a, b: [b - (1 - a) ** 3], lower=(0, 0), status=None),
+    "kinked valley": Case(
+        lambda a, b: 1e-8 * (100 * abs(a - b) + (b - 1) ** 2), (-1, -3), (1, 1), status=None
+    ),
+    "cusp without multipliers": Case(
+        lambda a, b: norm2(a - 2, b),
+        (-2, -2),
+        (1, 0),
+        g=lambda a, b: [b - (1 - a) ** 3],
+        lower=(0, 0),
+        status=None,
+    ),
 }
 
 well = lambda a, b: a**2 - 2 * b**2 + b**4
 SADDLES = {
     "saddle start": Case(well, (0, 0), (0, 1), up_to_sign=True),
     "path that ends at a saddle": Case(well, (3, 0), (0, 1), up_to_sign=True),
-    "maximum in a corner": Case(lambda a, b: -norm2(a, b), (0, 0), (1, -2), lower=(0, -2), upper=(1, 0)),
-    "bilinear corner": Case(lambda a, b: -a * b, (0, 0), (1, 1), g=lambda a, b: [a + b - 2], lower=(0, 0)),
+    "maximum in a corner": Case(
+        lambda a, b: -norm2(a, b), (0, 0), (1, -2), lower=(0, -2), upper=(1, 0)
+    ),
+    "bilinear corner": Case(
+        lambda a, b: -a * b, (0, 0), (1, 1), g=lambda a, b: [a + b - 2], lower=(0, 0)
+    ),
     "weakly active row": Case(lambda a, b: b**2 - a**2, (0, 0), (1, 0), g=lambda a, b: [-a, a - 1]),
-    "far pole of a circle": Case(lambda a, b: norm2(a - 2, b), (-1, 0), (1, 0), h=lambda a, b: [circle(a, b)]),
-    "wrong side of an obstacle": Case(lambda a, b: norm2(a - 0.5, b), (-2, 0), (1, 0), g=lambda a, b: [-circle(a, b)]),
+    "far pole of a circle": Case(
+        lambda a, b: norm2(a - 2, b), (-1, 0), (1, 0), h=lambda a, b: [circle(a, b)]
+    ),
+    "wrong side of an obstacle": Case(
+        lambda a, b: norm2(a - 0.5, b), (-2, 0), (1, 0), g=lambda a, b: [-circle(a, b)]
+    ),
 }
 ALL = CASES | SADDLES
 
@@ -105,7 +197,11 @@ ALL = CASES | SADDLES
 def _selected(part, padding, x, index):
     def branch(case, x):
         values = getattr(case, part)(*x)
-        return values if padding is None else jnp.array([*values, *[padding] * (ROWS - len(values))], float)
+        return (
+            values
+            if padding is None
+            else jnp.array([*values, *[padding] * (ROWS - len(values))], float)
+        )
 
     return jax.lax.switch(index, [functools.partial(branch, case) for case in ALL.values()], x)
 
@@ -146,7 +242,13 @@ def _linear_g(x, normals, _):
 def test_hundreds_of_rows_through_one_vertex(hessian):
     """All 400 rows are active at (1, ..., 1), and the target lies in their normal cone."""
     normals = np.random.default_rng(0).dirichlet(np.ones(5), 400)
-    sol = solve(_linear_f, _linear_g, 5 * np.ones(5), args=(normals, 1 + normals.mean(axis=0)), hessian=hessian)
+    sol = solve(
+        _linear_f,
+        _linear_g,
+        5 * np.ones(5),
+        args=(normals, 1 + normals.mean(axis=0)),
+        hessian=hessian,
+    )
     assert sol.success
     assert_allclose(sol.x, 1, atol=1e-9)
 
@@ -158,7 +260,13 @@ def test_functions_never_see_a_point_outside_the_bounds(hessian):
         jax.debug.callback(lambda x: seen.append(np.array(x)), x)
         return x
 
-    sol = solve(lambda x: rosenbrock(watched(x)), lambda x: 0.2 - watched(x)[0] ** 2, [-3.0, 9, 9], bounds=(lower, upper), hessian=hessian)
+    sol = solve(
+        lambda x: rosenbrock(watched(x)),
+        lambda x: 0.2 - watched(x)[0] ** 2,
+        [-3.0, 9, 9],
+        bounds=(lower, upper),
+        hessian=hessian,
+    )
     jax.effects_barrier()
     assert sol.success
     assert len(seen) > 4

@@ -25,12 +25,25 @@ def qp_closed_form(y):
 # Each set's solution as a function of y near Y: by the solver, and in closed form.
 SETS = {
     "ball": (lambda y: project(y, unit_ball), lambda y: y / jnp.linalg.norm(y)),
-    "box": (lambda y: project(y**3, None, bounds=(y[2] - 0.7, y[2] ** 2)), lambda y: jnp.stack([y[2] ** 2, y[2] - 0.7, y[2] ** 3])),
+    "box": (
+        lambda y: project(y**3, None, bounds=(y[2] - 0.7, y[2] ** 2)),
+        lambda y: jnp.stack([y[2] ** 2, y[2] - 0.7, y[2] ** 3]),
+    ),
     "simplex": (
         lambda y: project(y**3, None, lambda x: x.sum() - 1, (0, None)),
         lambda y: np.array([1, 0, 1]) * (y**3 - (y[0] ** 3 + y[2] ** 3 - 1) / 2),
     ),
-    "qp": (lambda y: solve(lambda x: x @ CURVATURE @ x / 2 - y**3 @ x, None, origin, lambda x: NORMALS @ x - y[0]).x, qp_closed_form),
+    "qp": (
+        lambda y: (
+            solve(
+                lambda x: x @ CURVATURE @ x / 2 - y**3 @ x,
+                None,
+                origin,
+                lambda x: NORMALS @ x - y[0],
+            ).x
+        ),
+        qp_closed_form,
+    ),
 }
 spread = lambda y: y + np.array([[0.0], [0.01]])
 loss = lambda function: lambda y: jnp.sum(jnp.sin(function(y)))
@@ -44,30 +57,46 @@ TRANSFORMS = {
     "grad of jit": lambda s: jax.grad(loss(jax.jit(s))),
     "vmap of grad": lambda s: lambda y: jax.vmap(jax.grad(loss(s)))(spread(y)),
     "grad of vmap": lambda s: jax.grad(loss(lambda y: jax.vmap(s)(spread(y)))),
-    "grad of scan": lambda s: jax.grad(loss(lambda y: jax.lax.scan(lambda c, _: (c + s(c) / 100, None), y, length=2)[0])),
+    "grad of scan": lambda s: jax.grad(
+        loss(lambda y: jax.lax.scan(lambda c, _: (c + s(c) / 100, None), y, length=2)[0])
+    ),
     "grad of checkpoint": lambda s: jax.grad(loss(jax.checkpoint(s))),
 }
 EVERY_SET = ("jacfwd", "jacrev", "forward over reverse")
 
 
-@pytest.mark.parametrize(("name", "transform"), [(s, t) for s in SETS for t in TRANSFORMS if s == "ball" or t in EVERY_SET])
+@pytest.mark.parametrize(
+    ("name", "transform"),
+    [(s, t) for s in SETS for t in TRANSFORMS if s == "ball" or t in EVERY_SET],
+)
 def test_transformations_match_closed_forms(name, transform):
     solved, exact = (jax.jit(TRANSFORMS[transform](function))(Y) for function in SETS[name])
     assert np.abs(exact).max() > 0.01
     assert_allclose(solved, exact, atol=1e-6)
 
 
-@pytest.mark.parametrize(("method", "hessian"), [("active-set", "exact"), ("luo2011", "bfgs"), ("luo2011", "exact")])
+@pytest.mark.parametrize(
+    ("method", "hessian"), [("active-set", "exact"), ("luo2011", "bfgs"), ("luo2011", "exact")]
+)
 def test_every_output_by_every_method(method, hessian):
     def solved(y, radius, x0):
-        sol = solve(distance, lambda x, _: [x @ x - radius**2, x[0] - 9], x0, args=(y,), method=method, hessian=hessian)
+        sol = solve(
+            distance,
+            lambda x, _: [x @ x - radius**2, x[0] - 9],
+            x0,
+            args=(y,),
+            method=method,
+            hessian=hessian,
+        )
         return sol.x, sol.fun, *sol.multipliers.g
 
     def exact(y, radius, _):
         length = jnp.linalg.norm(y)
         return radius * y / length, (length - radius) ** 2 / 2, (length / radius - 1) / 2, 0.0
 
-    chex.assert_trees_all_close(*(jax.jit(jax.jacrev(s, (0, 1, 2)))(Y, 0.7, origin) for s in (solved, exact)), atol=1e-6)
+    chex.assert_trees_all_close(
+        *(jax.jit(jax.jacrev(s, (0, 1, 2)))(Y, 0.7, origin) for s in (solved, exact)), atol=1e-6
+    )
 
 
 def test_pytrees_and_network_weights_in_float32(float32):
@@ -79,12 +108,21 @@ def test_pytrees_and_network_weights_in_float32(float32):
         return solve(f, lambda p: p["u"] ** 2 + p["v"] ** 2 - 1, {"u": 0.0, "v": 0.0}).x["u"]
 
     exact = lambda weights: network(weights)[0] / jnp.linalg.norm(network(weights))
-    chex.assert_trees_all_close(jax.jit(jax.grad(solved))(weights), jax.grad(exact)(weights), atol=1e-5)
+    chex.assert_trees_all_close(
+        jax.jit(jax.grad(solved))(weights), jax.grad(exact)(weights), atol=1e-5
+    )
 
 
 def _perturbed(name):
     if name == "HS71":
-        return lambda p: solve(lambda x: hs71_f(x) + p[0] * x[1], lambda x: hs71_g(x) + p[1], HS71_START, lambda x: hs71_h(x) + p[2], (1 + p[3], 5), tol=1e-11)
+        return lambda p: solve(
+            lambda x: hs71_f(x) + p[0] * x[1],
+            lambda x: hs71_g(x) + p[1],
+            HS71_START,
+            lambda x: hs71_h(x) + p[2],
+            (1 + p[3], 5),
+            tol=1e-11,
+        )
     problem = TABLE_1[name]
     f = lambda x, p: problem.f(x) + p[0] * x[1] + p[2] * x[0] * x[2]
     g = lambda x, p: jnp.stack(problem.g(x)) + p[1] + p[3] * x[0]
@@ -100,14 +138,24 @@ def test_central_differences_and_the_envelope_theorem(name):
 
     run, p, step = jax.jit(jax.jacfwd(outputs, has_aux=True)), np.full(4, 0.05), 1e-4
     jacobian, (_, total_multiplier) = run(p)
-    differences = np.stack([run(p + e)[1][0] - run(p - e)[1][0] for e in step * np.eye(4)], axis=1) / (2 * step)
+    differences = np.stack(
+        [run(p + e)[1][0] - run(p - e)[1][0] for e in step * np.eye(4)], axis=1
+    ) / (2 * step)
     assert_allclose(jacobian, differences, atol=2e-6, equal_nan=False)
     assert_allclose(jacobian[0, 1], total_multiplier, rtol=1e-8)
 
 
 def test_degenerate_rows_and_pinned_variables():
     def solved(p):
-        g = lambda x: [x[0] - p[0], 3 * (x[0] - p[0]), x[1] - p[1], x[0] + x[1] - p[0] - p[1], x[3] - p[3], p[3] - x[3], x[0] - jnp.inf]
+        g = lambda x: [
+            x[0] - p[0],
+            3 * (x[0] - p[0]),
+            x[1] - p[1],
+            x[0] + x[1] - p[0] - p[1],
+            x[3] - p[3],
+            p[3] - x[3],
+            x[0] - jnp.inf,
+        ]
         f = lambda x: distance(x, jnp.array([5.0, 5, 1, 1]))  # no force on the last two
         free = jnp.array([jnp.inf, jnp.inf, 0, jnp.inf])
         return solve(f, g, jnp.zeros(4), bounds=(p[2] - free, p[2] + free)).x
@@ -177,14 +225,19 @@ def test_solve_nested_in_an_objective():
 def test_reverse_only_functions():
     exp = jax.custom_vjp(jnp.exp)
     exp.defvjp(lambda x: (exp(x), x), lambda x, bar: (bar * exp(x),))
-    logarithm = lambda p: solve(lambda x: exp(x) - exp(jnp.log(p)) * x, None, 0.0, hessian="exact").x
+    logarithm = lambda p: (
+        solve(lambda x: exp(x) - exp(jnp.log(p)) * x, None, 0.0, hessian="exact").x
+    )
     assert_allclose(jax.jit(jax.grad(logarithm))(4.0), 0.25)
 
 
 def test_training_recovers_hidden_constraint_parameters():
     """The optimum of c·x over a disc is centre − radius·c/‖c‖."""
     angles = np.linspace(0, 6, 16)
-    costs, hidden = np.c_[np.cos(angles), np.sin(angles)], {"centre": np.array([0.5, -1.0]), "radius": 2.0}
+    costs, hidden = (
+        np.c_[np.cos(angles), np.sin(angles)],
+        {"centre": np.array([0.5, -1.0]), "radius": 2.0},
+    )
     observed = hidden["centre"] - hidden["radius"] * costs
     optimiser = optax.sgd(0.3)
 

@@ -18,7 +18,15 @@ def test_a_second_call_neither_traces_nor_compiles():
         return jnp.sum((x - target) ** 2) * power
 
     def run(shift):
-        return solve(f, None, np.full(2, shift), args=(shift, int(shift)), bounds=(-9 * shift, None), tol=shift * 1e-9, max_iter=int(50 * shift))
+        return solve(
+            f,
+            None,
+            np.full(2, shift),
+            args=(shift, int(shift)),
+            bounds=(-9 * shift, None),
+            tol=shift * 1e-9,
+            max_iter=int(50 * shift),
+        )
 
     with compilations() as first:
         run(1.0)
@@ -60,7 +68,9 @@ def test_fingerprint_sees_globals_helpers_and_attributes():
 
 
 def test_args_may_be_strings_and_shapes():
-    f = lambda x, count, kind: jnp.sum((x[:count] - {"high": 3}[kind]) ** 2) + jnp.sum(x[count:] ** 2)
+    f = lambda x, count, kind: (
+        jnp.sum((x[:count] - {"high": 3}[kind]) ** 2) + jnp.sum(x[count:] ** 2)
+    )
     assert_allclose(solve(f, None, np.ones(3), args=(2, "high")).x, [3, 3, 0], atol=1e-8)
 
 
@@ -82,7 +92,9 @@ def test_objective_with_a_while_loop_uses_forward_mode():
 
 
 def test_function_with_only_a_first_reverse_derivative():
-    on_host = lambda function, x: jax.pure_callback(function, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential")
+    on_host = lambda function, x: jax.pure_callback(
+        function, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential"
+    )
     exp = jax.custom_vjp(lambda x: on_host(np.exp, x))
     exp.defvjp(lambda x: (exp(x), x), lambda x, bar: (bar * on_host(np.exp, x),))
     sol = solve(lambda x: -jnp.sum(x), lambda x: jnp.sum(exp(x)) - 6, np.zeros(2))

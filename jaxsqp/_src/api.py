@@ -142,7 +142,8 @@ def prepare(
     _check_size(layout, traced.functions.row_count)
     if method == "luo2011" and traced.h.size:
         raise ValueError(
-            'method="luo2011" handles inequalities only, but h gives equalities. Use method="active-set".'
+            'method="luo2011" handles inequalities only, but h gives equalities. '
+            'Use method="active-set".'
         )
     if warm_start is not None:
         _check_warm_start(warm_start, traced)
@@ -168,7 +169,8 @@ def _checked_max_iter(max_iter: Any, history: bool) -> Any:
     if isinstance(max_iter, jax.core.Tracer):
         if history:
             raise TypeError(
-                "max_iter is traced, but history=True needs it to size its arrays. Pass a Python integer."
+                "max_iter is traced, but history=True needs it to size its arrays. "
+                "Pass a Python integer."
             )
         return max_iter
     count = (
@@ -188,8 +190,10 @@ def _check_size(x: Layout, rows: int) -> None:
     if entries > MAX_DENSE_ENTRIES:
         gigabytes = DENSE_COPIES * entries * x.dtype.itemsize / 1e9
         raise ValueError(
-            f"{x.size:,} variables{f' and {rows:,} rows' if rows else ''} would need about {gigabytes:,.0f} GB of memory, "
-            f"because the solver's algebra is dense. The limit is n·(n + rows) <= {MAX_DENSE_ENTRIES:,}. "
+            f"{x.size:,} variables{f' and {rows:,} rows' if rows else ''} would need about "
+            f"{gigabytes:,.0f} GB of memory, "
+            f"because the solver's algebra is dense. "
+            f"The limit is n·(n + rows) <= {MAX_DENSE_ENTRIES:,}. "
             "Reduce the problem, or use a sparse solver such as Ipopt."
         )
 
@@ -197,7 +201,8 @@ def _check_size(x: Layout, rows: int) -> None:
 def _check_warm_start(earlier: Any, traced: Traced) -> None:
     if not isinstance(earlier, Solution):
         raise TypeError(
-            f"warm_start is a {type(earlier).__name__}, not a Solution. Pass what an earlier solve returned."
+            f"warm_start is a {type(earlier).__name__}, not a Solution. "
+            f"Pass what an earlier solve returned."
         )
     found = [
         Layout.of(tree).shapes for tree in (earlier.x, earlier.multipliers.g, earlier.multipliers.h)

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
-    """`lane(problem, *args)`, scheduled as `options` asks under any enclosing `vmap`. Not differentiable."""
+    """`lane(problem, *args)`, scheduled under any enclosing `vmap`. Not differentiable."""
     on_cpu = jax.default_backend() == "cpu"
     if options.schedule == "lockstep" or (options.schedule == "auto" and not on_cpu):
         return lane(problem, *args)

@@ -54,7 +54,7 @@ def _automatic(mesh: Mesh) -> Mesh:
 
 
 def with_automatic_axes(mesh: Mesh | None, function: Callable[[PyTree], T], lanes: PyTree) -> T:
-    """`function(lanes)`, free to pad and index across lanes even if the mesh's axes are explicit."""
+    """`function(lanes)`, free to pad and index across lanes even on a mesh with explicit axes."""
     if mesh is None:
         return function(lanes)
     typed = any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in jax.tree.leaves(lanes))

@@ -23,7 +23,7 @@ from jaxsqp._src.jaxprs import Scope, equations
 T = TypeVar("T")
 
 # The mark is a hint to XLA, not a stable interface: other releases take the ordinary path.
-TESTED_RELEASES = ((0, 10), (0, 11), (0, 12))
+TESTED_RELEASES = ((0, 10), (0, 12))
 # From this many entries on, XLA hands operations to libraries that a kernel cannot call.
 ARRAY_LIMIT = 4096
 # XLA fuses fewer equations than this into one or two kernels by itself.
@@ -33,11 +33,12 @@ INLINABLE = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
     ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumprod cumsum
-    custom_jvp_call custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq
-    erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p
-    logistic lt max min mul ne neg not or pad platform_index pow pvary reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt
-    square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    custom_jvp_call custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice
+    dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad platform_index pow
+    pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
+    rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while xor
     """.split()
 )
 
@@ -46,11 +47,13 @@ def is_available() -> bool:
     return jax.default_backend() == "cpu" and jax.__version_info__[:2] in TESTED_RELEASES
 
 
+def _size(variable: Any) -> int:
+    return math.prod(getattr(variable.aval, "shape", ()))
+
+
 def is_small(equation: JaxprEqn) -> bool:
     variables = (*equation.invars, *equation.outvars)
-    return all(
-        math.prod(getattr(variable.aval, "shape", ())) < ARRAY_LIMIT for variable in variables
-    )
+    return all(_size(variable) < ARRAY_LIMIT for variable in variables)
 
 
 def is_matrix_product(equation: JaxprEqn) -> bool:
@@ -116,9 +119,8 @@ def _run_as_kernel(run: list[JaxprEqn], scope: Scope, needed: set[Any]) -> None:
         atom for equation in run for atom in equation.invars if not isinstance(atom, Literal)
     )
     inputs = [atom for atom in atoms if atom not in set(made)]
-    outputs = sorted(
-        (variable for variable in made if variable in needed), key=lambda v: not v.aval.size
-    )  # type: ignore[attr-defined]
+    outputs = [variable for variable in made if variable in needed]
+    outputs.sort(key=lambda variable: not _size(variable))  # the mark needs a real result first
 
     def region(*values: Any) -> list[Array]:
         inner = Scope(inputs, values)

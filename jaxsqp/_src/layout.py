@@ -33,17 +33,20 @@ def as_variables(x0: PyTree) -> PyTree:
     def convert(leaf: Any) -> Array:
         if not (is_array_like(leaf) or _is_number_list(leaf)):
             raise TypeError(
-                f"x0 contains a {type(leaf).__name__}. Use arrays or numbers, and pass other data in args."
+                f"x0 contains a {type(leaf).__name__}. Use arrays or numbers, "
+                f"and pass other data in args."
             )
         array = jnp.asarray(leaf)
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError(
-                "x0 is complex, but the solver works on real numbers. Solve for the real and imaginary parts."
+                "x0 is complex, but the solver works on real numbers. "
+                "Solve for the real and imaginary parts."
             )
         dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
         if dtype not in (jnp.float32, jnp.float64):
             raise TypeError(
-                f"x0 has dtype {dtype}, which is too coarse to converge in. Cast it to float32 or float64."
+                f"x0 has dtype {dtype}, which is too coarse to converge in. "
+                f"Cast it to float32 or float64."
             )
         return jax.lax.convert_element_type(array, dtype)
 
@@ -145,5 +148,6 @@ def flatten_bound(bound: PyTree, variables: PyTree, name: str, default: float) -
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The {name} bound has shape {jax.tree.map(jnp.shape, bound)}, which does not fit x0's "
-            f"{jax.tree.map(jnp.shape, variables)}. Give None, a scalar, or values shaped like x0, with ±inf for no bound."
+            f"{jax.tree.map(jnp.shape, variables)}. Give None, a scalar, "
+            f"or values shaped like x0, with ±inf for no bound."
         ) from error

@@ -49,7 +49,8 @@ def _print_row(first_visit: Array, restoring: Array, iteration: Array, *columns:
     if not first_visit:
         return
     fun, violation, optimality, step, active = (column.item() for column in columns)
-    row = f"{int(iteration):5d} {fun:16.8e} {violation:10.2e} {optimality:10.2e} {step:9.2e} {active:6d}"
+    row = f"{int(iteration):5d} {fun:16.8e} {violation:10.2e} {optimality:10.2e}"
+    row += f" {step:9.2e} {active:6d}"
     print(f"{HEADER}\n" * (int(iteration) == 0) + row + " restoring" * bool(restoring), flush=True)
 
 

@@ -16,16 +16,21 @@ ADVICE = {
     Status.CONVERGED: "The KKT conditions hold to tolerance.",
     Status.MAX_ITER: "Stopped at the iteration limit; x is the best point so far. "
     'Raise max_iter, continue from x with warm_start, or try hessian="exact".',
-    Status.INFEASIBLE: "No nearby point violates the constraints less; x is the least-violating one found. "
+    Status.INFEASIBLE: "No nearby point violates the constraints less; "
+    "x is the least-violating one found. "
     "Check the signs (g <= 0) and the bounds, or try another start.",
-    Status.UNBOUNDED: "f keeps falling as the iterates run away. Add bounds or a missing constraint, "
+    Status.UNBOUNDED: "f keeps falling as the iterates run away. "
+    "Add bounds or a missing constraint, "
     "and check that f is to be minimised.",
-    Status.STALLED: "No step makes progress, yet the KKT conditions do not hold; x is the best point so far. "
-    "Look for a kink (abs, max, a norm at zero), a wrong custom derivative or a cusp in the constraints, "
+    Status.STALLED: "No step makes progress, yet the KKT conditions do not hold; "
+    "x is the best point so far. "
+    "Look for a kink (abs, max, a norm at zero), a wrong custom derivative or a cusp in the "
+    "constraints, "
     "or try float64 or a looser tol.",
     Status.NON_FINITE: "x0, or f, g, h or a derivative at x0, is NaN or infinite. "
     "Start inside the functions' domain, and check args.",
-    Status.INVALID_BOUNDS: "No value lies between some lower bound and its upper bound, or a bound is NaN. "
+    Status.INVALID_BOUNDS: "No value lies between some lower bound and its upper bound, "
+    "or a bound is NaN. "
     "Check that bounds is (lower, upper) with lower <= upper.",
 }
 
@@ -55,7 +60,8 @@ def _row_name(solution: Any) -> str:
                 return group + jax.tree_util.keystr(path) + (f"[{index}]" if index else "")
             row -= leaf.size
     raise ValueError(
-        "This Solution's multipliers have been replaced by smaller ones, so its rows cannot be named."
+        "This Solution's multipliers have been replaced by smaller ones, "
+        "so its rows cannot be named."
     )
 
 

@@ -47,7 +47,8 @@ class MultistartResult:
         """
         if isinstance(self.all.fun, jax.core.Tracer):
             raise TypeError(
-                "distinct() needs values, but this result is being traced. Return it from the jit and call it there."
+                "distinct() needs values, but this result is being traced. "
+                "Return it from the jit and call it there."
             )
         lanes = distribution.to_host(self.all)
         points = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(lanes.x)])
@@ -161,7 +162,8 @@ def multistart(
         )
     if progress and not outside_any_trace():
         raise ValueError(
-            "progress=True cannot draw a bar inside jit, vmap or grad. Call multistart directly, or drop it."
+            "progress=True cannot draw a bar inside jit, vmap or grad. Call multistart directly, "
+            "or drop it."
         )
     run = functools.partial(
         _multistart, f, g, api.with_defaults(keywords), chunk_size, progress, mesh

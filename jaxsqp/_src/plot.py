@@ -46,7 +46,7 @@ def _visited(solution: Solution) -> History:
 def convergence(solution: Solution, ax: "Axes | None" = None) -> "Axes":
     """Optimality, violation and the distance of f from its final value, by iteration.
 
-    The scale is logarithmic, so exact zeros, such as the violation of a feasible iterate, leave gaps.
+    The scale is logarithmic, so zeros, such as the violation of a feasible iterate, leave gaps.
     """
     history, ax = _visited(solution), _axes(ax)
     curves: dict[str, Any] = {
@@ -87,7 +87,8 @@ def iterates(
     history, layout = _visited(solution), Layout.of(solution.x)
     if layout.size != 2:
         raise ValueError(
-            f"Only two variables can be drawn, but x has {layout.size}. Use plot.convergence instead."
+            f"Only two variables can be drawn, but x has {layout.size}. "
+            f"Use plot.convergence instead."
         )
     ax = _axes(ax)
     path = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(history.x)])

@@ -38,7 +38,8 @@ def sample_starts(
     upper = flatten_bound(sides[1], variables, "upper", jnp.inf)
     if outside_any_trace() and not jnp.all(jnp.isfinite(upper - lower) & (lower <= upper)):
         raise ValueError(
-            "These bounds are not a finite box, so they cannot be filled. Give finite lower <= upper to sample in."
+            "These bounds are not a finite box, so they cannot be filled. "
+            "Give finite lower <= upper to sample in."
         )
 
     shuffle, jitter = jax.random.split(key)

@@ -54,13 +54,16 @@ def _call(name: str, function: UserFunction | None, x: PyTree, args: tuple[Any, 
         result = function(x, *args)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
-            f"{name} passes a traced value to NumPy or SciPy, which JAX cannot differentiate or compile. "
+            f"{name} passes a traced value to NumPy or SciPy, "
+            f"which JAX cannot differentiate or compile. "
             "Use jax.numpy (jnp) and jax.scipy instead."
         ) from error
     except _NEEDS_VALUES as error:
         raise TypeError(
-            f"{name} needs the value of x in Python, as `if`, `while`, max(), float() and the math module do, "
-            "but x is traced. Use jnp.where or lax.cond to branch, and jax.numpy functions to compute."
+            f"{name} needs the value of x in Python, as `if`, `while`, max(), "
+            f"float() and the math module do, "
+            "but x is traced. Use jnp.where or lax.cond to branch, "
+            "and jax.numpy functions to compute."
         ) from error
     if result is None or not all(map(is_array_like, jax.tree.leaves(result))):
         raise TypeError(
@@ -69,11 +72,13 @@ def _call(name: str, function: UserFunction | None, x: PyTree, args: tuple[Any, 
     for dtype in Layout.of(result).dtypes:
         if jnp.issubdtype(dtype, jnp.bool_):
             raise TypeError(
-                f"{name} returned booleans, which have no slope. Write a <= b as a - b, and a == b as a - b."
+                f"{name} returned booleans, which have no slope. Write a <= b as a - b, "
+                f"and a == b as a - b."
             )
         if jnp.issubdtype(dtype, jnp.complexfloating):
             raise TypeError(
-                f"{name} returned complex numbers, which have no order. Return real ones, with jnp.real or jnp.abs."
+                f"{name} returned complex numbers, which have no order. Return real ones, "
+                f"with jnp.real or jnp.abs."
             )
     return result
 
@@ -81,7 +86,8 @@ def _call(name: str, function: UserFunction | None, x: PyTree, args: tuple[Any, 
 def check_args(args: object) -> None:
     if not isinstance(args, tuple):
         raise TypeError(
-            f"args is a {type(args).__name__}, but must be a tuple. For one argument, write args=(value,)."
+            f"args is a {type(args).__name__}, but must be a tuple. For one argument, "
+            f"write args=(value,)."
         )
 
 
@@ -113,7 +119,8 @@ def _trace(
         layouts.extend(map(Layout.of, results))
         if len(layouts[0].shapes) != 1 or layouts[0].size != 1:
             raise ValueError(
-                f"f must return a scalar, but returned shape {jax.tree.map(jnp.shape, results[0])}. "
+                f"f must return a scalar, but returned shape "
+                f"{jax.tree.map(jnp.shape, results[0])}. "
                 "Reduce it to one number, with jnp.sum for example."
             )
         return flatten(results[0], x.dtype)[0], flatten(results[1:], x.dtype)

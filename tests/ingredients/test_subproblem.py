@@ -21,15 +21,24 @@ def test_any_starting_set_leads_to_the_kkt_point(n, m):
     for seed in range(10):
         random = np.random.default_rng(seed)
         curvature, basis = random_model(random, n)
-        normals, gradient, equality = random.normal(size=(m, n)), 30 * random.normal(size=n), np.arange(m) < 2
+        normals, gradient, equality = (
+            random.normal(size=(m, n)),
+            30 * random.normal(size=n),
+            np.arange(m) < 2,
+        )
         values = -normals @ random.normal(size=n) - random.uniform(size=m) * ~equality
         normals[3], values[3] = 2 * normals[2], 2 * values[2]
         point = Point(np.zeros(n), 0.0, values, gradient, normals)
         rows = subproblem.Rows(equality, np.abs(normals).sum(axis=1), *np.zeros((3, m)))
-        start = working_set.factorise(basis, basis @ gradient, point, equality | (random.uniform(size=m) < 0.5), equality)
+        start = working_set.factorise(
+            basis, basis @ gradient, point, equality | (random.uniform(size=m) < 0.5), equality
+        )
 
         solved = subproblem.solve(start, point, rows, np.ones(n), values, 1.0)
-        multipliers, residuals = solved.working.scatter(solved.multipliers), values + normals @ solved.step
+        multipliers, residuals = (
+            solved.working.scatter(solved.multipliers),
+            values + normals @ solved.step,
+        )
         assert solved.consistent
         assert_allclose(gradient + curvature @ solved.step + multipliers @ normals, 0, atol=1e-7)
         assert_allclose(multipliers * residuals, 0, atol=1e-7)

@@ -13,7 +13,9 @@ def ball(p):
 
 
 def test_training_stays_feasible_and_reaches_the_constrained_optimum(float32):
-    optimiser = optax.chain(optax.sgd(0.1), keep_feasible(ball, bounds=({"w": None, "b": 0.6}, None)))
+    optimiser = optax.chain(
+        optax.sgd(0.1), keep_feasible(ball, bounds=({"w": None, "b": 0.6}, None))
+    )
     loss = lambda p: jnp.sum((p["w"] - jnp.array([3.0, 4.0])) ** 2) + p["b"] ** 2
 
     def step(carry, _):

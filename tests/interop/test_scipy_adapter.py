@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult, OptimizeWarning, minimize
+from scipy.optimize import (
+    Bounds,
+    LinearConstraint,
+    NonlinearConstraint,
+    OptimizeResult,
+    OptimizeWarning,
+    minimize,
+)
 
 from jaxsqp import scipy_method
 
@@ -18,14 +25,23 @@ def fun(x, shift=0.0):
 
 STYLES = {
     "dicts, args and pairs": {
-        "constraints": [{"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (5,)}, {"type": "EQ", "fun": lambda x: x[0] - x[1]}],
+        "constraints": [
+            {"type": "ineq", "fun": lambda x, r: r - x @ x, "args": (5,)},
+            {"type": "EQ", "fun": lambda x: x[0] - x[1]},
+        ],
         "bounds": [(0, None), (None, None), (-0.5, 3)],
         "args": 0.5,
     },
     "one dict": {"constraints": {"type": "ineq", "fun": lambda x: 1 - x}},
-    "linear and Bounds": {"constraints": LinearConstraint(A, [2, -1], [2, np.inf]), "bounds": Bounds(-0.5, [3, 3, 3])},
+    "linear and Bounds": {
+        "constraints": LinearConstraint(A, [2, -1], [2, np.inf]),
+        "bounds": Bounds(-0.5, [3, 3, 3]),
+    },
     "nonlinear and sparse": {
-        "constraints": (NonlinearConstraint(lambda x: [x @ x, x[0] * x[1]], [10, -np.inf], [12, 2]), LinearConstraint(sparse.csr_array(A), ub=5))
+        "constraints": (
+            NonlinearConstraint(lambda x: [x @ x, x[0] * x[1]], [10, -np.inf], [12, 2]),
+            LinearConstraint(sparse.csr_array(A), ub=5),
+        )
     },
     "jac=True": {"fun": jax.value_and_grad(fun), "jac": True, "bounds": Bounds([0, 0, 0], 2)},
 }
@@ -35,7 +51,9 @@ STYLES = {
 def test_same_optimum_as_slsqp(style):
     call = {"fun": fun, "x0": START, "tol": 1e-10} | STYLES[style]
     ours = minimize(**call, method=scipy_method)
-    with pytest.warns() if style == "linear and Bounds" else np.errstate():  # SLSQP dislikes mixed rows
+    with (
+        pytest.warns() if style == "linear and Bounds" else np.errstate()
+    ):  # SLSQP dislikes mixed rows
         theirs = minimize(**call, method="SLSQP")
     assert isinstance(ours, OptimizeResult)
     assert ours.success and theirs.success
@@ -63,8 +81,17 @@ def test_callbacks_maxiter_and_stopping():
 
 def test_what_is_not_honoured_is_named():
     row = NonlinearConstraint(lambda x: x[0], -9, 9, jac=lambda x: [1, 0, 0], keep_feasible=True)
-    with pytest.warns(OptimizeWarning, match="hess .*keep_feasible of constraint 0.*jac of constraint 0.*'ftol'"):
-        result = minimize(fun, START, method=scipy_method, hess=jax.hessian(fun), constraints=row, options={"ftol": 1e-3, "maxiter": 1})
+    with pytest.warns(
+        OptimizeWarning, match="hess .*keep_feasible of constraint 0.*jac of constraint 0.*'ftol'"
+    ):
+        result = minimize(
+            fun,
+            START,
+            method=scipy_method,
+            hess=jax.hessian(fun),
+            constraints=row,
+            options={"ftol": 1e-3, "maxiter": 1},
+        )
     assert (result.success, result.nit) == (False, 1)
 
 

@@ -73,9 +73,9 @@ def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Ar
         pivot, k = largest(jnp.where(block, jnp.diagonal(state.rest), -jnp.inf))
         remaining = state.remaining & (indices(order) != k)
         column = jnp.where(remaining, pick(state.rest, k), 0)
-        # In a definite block the largest pivot dominates its column. Where it does not, a null-space
-        # pivot is mirrored and made to, which bounds the growth of L. A range pivot is cut loose
-        # instead: large curvature there would only inflate the multipliers.
+        # In a definite block the largest pivot dominates its column. Where it does not, a
+        # null-space pivot is mirrored and made to, which bounds the growth of L. A range pivot is
+        # cut loose instead: large curvature there would only inflate the multipliers.
         dominant = max_abs(jnp.where(block, column, 0))
         sound, mirrored = (pivot > least) & (pivot >= dominant), jnp.maximum(jnp.abs(pivot), floor)
         cut_loose = ~sound & pick(in_range, k)

@@ -118,10 +118,11 @@ def decide(
     final = stationary & ~tactic.chosen
     unrestorable = final & state.restoration.active
     gives_up = (progress.trouble >= recovery.GIVE_UP_AT) & ~tactic.chosen
+    confirms = stationary & (tactic.escapes | tactic.learns)
     status = jnp.int32(RUNNING)
     for condition, verdict in (  # later entries take precedence
         (gives_up | unrestorable | (progress.retries > MAX_RETRIES), Status.STALLED),
-        ((state.iterations >= limits.max_iter) & ~tactic.escapes, Status.MAX_ITER),
+        ((state.iterations >= limits.max_iter) & ~confirms, Status.MAX_ITER),
         (unrestorable & ~found.nearly_feasible & (state.best.shortfall > 0), Status.INFEASIBLE),
         (termination.diverges(state, plan.local, limits.tol), Status.UNBOUNDED),
         (final & ~state.restoration.active, Status.CONVERGED),

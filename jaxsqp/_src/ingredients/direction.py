@@ -52,7 +52,7 @@ def active_set(state: State, local: LocalModel, model: Convexified) -> Direction
     """Solve the subproblem, starting from the last working set."""
     point, equality, attempt = local.point, local.rows.equality, state.progress.escape
     escaping = (attempt > 0) & (attempt <= ESCAPES) & jnp.any(model.curvature < 1)
-    # An escape enters as a false gradient, so that the subproblem bends it around weakly active rows.
+    # An escape enters as a false gradient, so the subproblem bends it around weakly active rows.
     gradient = run_if(
         escaping,
         lambda g: g - _escape(model, local.size, attempt),

@@ -53,7 +53,7 @@ def has_run_away(state: State) -> Array:
 
 
 def negligible_change(state: State) -> Array:
-    """For iterates that have travelled very far, a change of f that is nothing on any scale; else 0.
+    """Once x has travelled very far, a change of f that is nothing on any scale; until then, 0.
 
     It lets a solve end where f only levels off, as 1/x does, with no minimum to converge to.
     """

@@ -34,7 +34,7 @@ def bfgs_update(basis: Array, coordinates: Array, change: Array) -> Array:
 
 
 def _differenced_hessian(problem: Problem, local: LocalModel, weights: Array) -> Array:
-    """Forward differences of the gradient, for functions that may have no second derivative rule."""
+    """Forward differences of the gradient, since the functions may have no second derivative."""
     x = local.point.x
     probes = offset_within_bounds(problem, x, problem.eps**0.5 * local.size)
 

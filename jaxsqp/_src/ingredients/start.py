@@ -41,7 +41,7 @@ def _valid_bounds(problem: Problem) -> Array:
 
 
 def _first_point(problem: Problem, x0: Array) -> tuple[Point, Array]:
-    """x0, moved into the bounds and, if need be, off a point where something is not finite; and whether all is."""
+    """x0, moved into the bounds and off any singularity, and whether everything there is finite."""
     x0 = problem.clip(x0)
     size = jnp.minimum(jnp.maximum(jnp.abs(x0), 1), problem.upper - problem.lower)
     inward = (x0 == problem.lower).astype(x0.dtype) - (x0 == problem.upper).astype(x0.dtype)

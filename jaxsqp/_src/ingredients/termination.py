@@ -77,16 +77,16 @@ def _optimality(
     floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(
         max_abs(terms * point.x), jnp.minimum(gauge.peak, 1)
     )
-    floor = jnp.maximum(
-        floor, problem.eps**ROUNDING_EXPONENT * jnp.max(terms * local.size)
-    )
+    floor = jnp.maximum(floor, problem.eps**ROUNDING_EXPONENT * jnp.max(terms * local.size))
     floor = jnp.maximum(floor, negligible_change(state) / jnp.maximum(limits.tol, DEFAULT_TOL[8]))
     relative = jnp.max(ratio(residual + unearned, terms + floor / local.reach))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * local.rows.margin, 0))
     return relative, jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
 
 
-def assess(problem: Problem, settings: Settings, state: State, plan: Plan, limits: Limits) -> Assessment:
+def assess(
+    problem: Problem, settings: Settings, state: State, plan: Plan, limits: Limits
+) -> Assessment:
     local, direction, merit = plan.local, plan.direction, plan.merit
     tol, floor_tol = limits.tol, limits.floor_tol
     # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.

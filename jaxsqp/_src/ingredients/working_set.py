@@ -53,7 +53,7 @@ class WorkingSet:
         )
 
     def solve(self, gradient: Array, values: Array) -> tuple[Array, Array]:
-        """Minimise gradient·p + ½‖p‖² with values + Nᵀd = 0; return p and the slots' multipliers."""
+        """Minimise gradient·p + ½‖p‖² with values + Nᵀd = 0; return p and the multipliers."""
         normal = -matvec(self.dual, values)
         return jnp.where(self.occupied, normal, -gradient), -vecmat(normal + gradient, self.dual)
 

@@ -33,7 +33,8 @@ def _evaluate(ranges: tuple[Range, ...], equalities: bool, x: Array, *_: Any) ->
         values = jnp.ravel(jnp.asarray(function(x, *args)))
         if {lower.size, upper.size} - {1, values.size}:
             raise ValueError(
-                f"A constraint has {values.size} values, but {lower.size} lower and {upper.size} upper limits. "
+                f"A constraint has {values.size} values, "
+                f"but {lower.size} lower and {upper.size} upper limits. "
                 "Give scalars, or one limit per value."
             )
         lower, upper = (np.broadcast_to(limit, values.shape) for limit in (lower, upper))
@@ -54,7 +55,8 @@ def _from_dict(constraint: dict[str, Any]) -> tuple[Range, list[str]]:
     kind = str(constraint.get("type")).lower()
     if kind not in ("eq", "ineq") or not callable(constraint.get("fun")):
         raise ValueError(
-            f"The constraint {constraint!r} is incomplete. Give it a 'fun' and a 'type' of 'eq' or 'ineq'."
+            f"The constraint {constraint!r} is incomplete. "
+            f"Give it a 'fun' and a 'type' of 'eq' or 'ineq'."
         )
     upper = np.array(0.0 if kind == "eq" else np.inf)  # SciPy's inequalities are fun(x) >= 0
     unused = [
@@ -69,7 +71,8 @@ def _from_object(constraint: Any) -> tuple[Range, list[str]]:
 
     if not isinstance(constraint, LinearConstraint | NonlinearConstraint):
         raise TypeError(
-            f"{constraint!r} is not a constraint. Use a dict, a LinearConstraint or a NonlinearConstraint."
+            f"{constraint!r} is not a constraint. Use a dict, "
+            f"a LinearConstraint or a NonlinearConstraint."
         )
     limits = np.ravel(np.asarray(constraint.lb, float)), np.ravel(np.asarray(constraint.ub, float))
     # Trial points may violate a constraint, which is what SciPy's keep_feasible forbids.
