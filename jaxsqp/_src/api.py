@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxsqp._src import tracing
 from jaxsqp._src.layout import Layout, PyTree, as_bounds, as_variables, is_array_like
+from jaxsqp._src.linalg import full_precision
 from jaxsqp._src.options import (
     DEFAULT_MAX_ITER,
     FailedDerivative,
@@ -137,7 +138,7 @@ def prepare(
     settings = Settings(method, hessian, failed_derivative, history_rows, bool(verbose), options)
     tracing.check_args(args)
     _check_size(layout, rows=0)
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         traced, parameters = tracing.trace(f, g, h, layout, args)
     _check_size(layout, traced.functions.row_count)
     if method == "luo2011" and traced.h.size:

@@ -5,6 +5,7 @@ A wide accelerator is worth it. A CPU is not: there the lanes run one after anot
 only its own branches, with its matrices in the first-level cache.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -15,14 +16,22 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 from jaxsqp._src import kernel
+from jaxsqp._src.linalg import full_precision
 from jaxsqp._src.options import Options
 from jaxsqp._src.problem import Problem
 
 T = TypeVar("T")
 
 
+def _at_full_precision(lane: Callable[..., T], *args: Any) -> T:
+    with full_precision():
+        return lane(*args)
+
+
 def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
     """`lane(problem, *args)`, scheduled under any enclosing `vmap`. Not differentiable."""
+    # Set inside the lane, because a vmap rule may trace it again outside any caller's context.
+    lane = functools.partial(_at_full_precision, lane)
     on_cpu = jax.default_backend() == "cpu"
     if options.schedule == "lockstep" or (options.schedule == "auto" and not on_cpu):
         return lane(problem, *args)

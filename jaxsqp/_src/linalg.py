@@ -1,5 +1,7 @@
 """Dense building blocks, in forms that XLA can inline when the matrices are small."""
 
+from contextlib import AbstractContextManager
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +15,11 @@ BLOCKED_ORDER = 64
 TINY = 256
 # Multiples of the golden ratio spread evenly and share no symmetry with a user's problem.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def full_precision() -> AbstractContextManager[None]:
+    """Accelerators would otherwise round float32 products to about three digits."""
+    return jax.default_matmul_precision("highest")
 
 
 def indices(size: int) -> Array:

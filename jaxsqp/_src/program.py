@@ -66,17 +66,11 @@ class Program:
         if inputs.warm_start is not None:
             multipliers = flatten(inputs.warm_start.multipliers, dtype)[: problem.row_count]
             warm = WarmStart(multipliers, inputs.warm_start._hessian_basis.astype(dtype))
-        # Accelerators would otherwise round float32 products to about three digits.
-        with jax.default_matmul_precision("highest"):
-            lane = functools.partial(driver.run, self.settings)
-            return run_lanes(
-                lane,
-                self.settings.options,
-                problem,
-                limits,
-                device_varying(flatten(x0, dtype)),
-                warm,
-            )
+        lane, start = (
+            functools.partial(driver.run, self.settings),
+            device_varying(flatten(x0, dtype)),
+        )
+        return run_lanes(lane, self.settings.options, problem, limits, start, warm)
 
     def finish(self, inputs: Inputs, outcome: Outcome) -> Solution:
         """The result in the user's structures, differentiable in the inputs."""

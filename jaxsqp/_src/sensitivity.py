@@ -22,6 +22,7 @@ from jaxsqp._src import kkt_system
 from jaxsqp._src.batching import run_lanes
 from jaxsqp._src.control import record
 from jaxsqp._src.driver import Outcome
+from jaxsqp._src.linalg import full_precision
 from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Problem
 from jaxsqp._src.status import Status
@@ -103,12 +104,9 @@ def _attach_jvp(
     def with_parameters(moved: dict[int, Array]) -> Problem:
         return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    with jax.default_matmul_precision("highest"):
-        system = run_lanes(
-            kkt_system.factorise,
-            settings.options,
-            *lax.stop_gradient((problem, root.x, root.multipliers, active)),
-        )
+    solution = lax.stop_gradient((problem, root.x, root.multipliers, active))
+    system = run_lanes(kkt_system.factorise, settings.options, *solution)
+    with full_precision():
 
         def in_parameters(moved: dict[int, Array]) -> tuple[Array, Array]:
             shifted = with_parameters(moved)
