@@ -49,7 +49,8 @@ def measure(name: str) -> dict[str, dict[str, float]]:
         solver = jax.jit(batched_solve(workload, hessian=hessian)).lower(*lanes).compile()
         runs[label] = lambda solver=solver: solver(*lanes).x
     for peer in peers.PLUGINS:
-        if "Fatrop" not in peer or name == "MPC":  # it is for optimal control
+        # Fatrop is for optimal control. qrqp takes seconds per start on the non-convex packing.
+        if ("Fatrop" not in peer or name == "MPC") and not ("qrqp" in peer and name == "packing"):
             slow = "Ipopt" in peer or name == "packing"
             runs[peer] = peers.casadi_batch(
                 workload, peer, SLOW_LANES if slow else len(workload.starts)
