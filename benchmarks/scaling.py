@@ -47,7 +47,7 @@ def stragglers() -> dict[str, float]:
         valley = jnp.sum(1e9 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
         return jnp.where(is_slow, valley, HS43.f(x))
 
-    solve = jax.jit(jax.vmap(lambda x0, is_slow: jaxsqp.solve(f, HS43.g, x0, args=(is_slow,))))
+    solve = jax.jit(jax.vmap(lambda x0, is_slow: jaxsqp.solve(lambda x: f(x, is_slow), HS43.g, x0)))
     is_slow = np.arange(LANES) % ONE_IN == 0
     starts = jnp.where(is_slow[:, None], jnp.array([-1.0, 1, 1, 1]), _starts(LANES))
     groups = {"mixed": np.ones(LANES, bool), "quick": ~is_slow, "slow": is_slow}
