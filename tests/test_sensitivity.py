@@ -173,6 +173,13 @@ def test_weakly_active_and_non_isolated_solutions_are_finite():
     assert_allclose(jacobian[1:], [[0, 0.5], [0, 0.5], [0, 0]], atol=1e-9)  # the shortest change
 
 
+def test_an_identity_among_the_equalities_constrains_nothing():
+    identity = lambda x: (0.1 * x[0] + 0.2 * x[0]) - 0.3 * x[0]  # its slope is 6e-17, not 0
+    assert_allclose(
+        jax.jit(jax.jacrev(lambda y: project(y, None, identity)))(Y), np.eye(3), atol=1e-9
+    )
+
+
 def test_infinite_curvature_on_an_active_bound():
     def solved(p):
         f = lambda x: x[0] ** 1.5 + x[0] * x[1] + (x[1] - p) ** 2

@@ -46,9 +46,8 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
     # XLA may split unplaced work between devices, which a kernel cannot talk to.
     one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
     if kernel.fits(traced.jaxpr.jaxpr.eqns):
-        return _sequential(
-            flat_lane if one_device else kernel.as_kernel(flat_lane), fused=one_device
-        )(*leaves)
+        each = flat_lane if one_device else kernel.as_kernel(flat_lane)
+        return _sequential(each, fused=one_device)(*leaves)
     if one_device:
         results = jax.tree.structure(traced.out_info)
         flat_lane = jax.jit(
@@ -82,21 +81,10 @@ def _sequential(function: Callable[..., T], fused: bool) -> Callable[..., T]:
     @scheduled.def_vmap
     def in_turn(_: int, is_batched: list[bool], *leaves: Any) -> tuple[T, Any]:
         def over_lanes(*leaves: Any) -> T:
-            def one_lane(own: list[Any]) -> T:
-                return function(
-                    *(
-                        shared if mine is None else mine
-                        for mine, shared in zip(own, leaves, strict=True)
-                    )
-                )
+            def one_lane(own: dict[int, Any]) -> T:
+                return function(*(own.get(i, shared) for i, shared in enumerate(leaves)))
 
-            return lax.map(
-                one_lane,
-                [
-                    leaf if batched else None
-                    for leaf, batched in zip(leaves, is_batched, strict=True)
-                ],
-            )
+            return lax.map(one_lane, {i: leaf for i, leaf in enumerate(leaves) if is_batched[i]})
 
         results = _per_device(_sequential(over_lanes, fused), is_batched, leaves)(*leaves)
         return results, jax.tree.map(lambda _: True, results)

@@ -1,4 +1,4 @@
-"""The solver's loop, for one problem. docs/method.md follows it line by line."""
+"""The solver's loop, for one problem. docs/method.md describes each step."""
 
 from dataclasses import replace
 
@@ -36,7 +36,7 @@ class Outcome:
     report: Report
     status: Array
     iterations: Array
-    active: Array  # the final working set, with any rows that leave no interior
+    active: Array  # the final working set
     basis: Array  # the Hessian model for a warm start; zeros if there is none
     history: History | None
 
@@ -85,7 +85,7 @@ def _move(
 
     def stop() -> State:
         curvature = replace(state.curvature, basis=proposal.model.basis)
-        return replace(state, working=direction.members | direction.tight, curvature=curvature)
+        return replace(state, working=direction.members, curvature=curvature)
 
     moves = trial.accepted & all_finite(there.gradient, there.jacobian)
     return first_of((moves, advance), (running, retry), otherwise=stop)

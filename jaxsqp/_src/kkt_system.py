@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxsqp._src.control import record
 from jaxsqp._src.ingredients import working_set
-from jaxsqp._src.linalg import diagonal_matrix, matmul, max_abs, outer, take
+from jaxsqp._src.ingredients.convexification import stiffness
+from jaxsqp._src.linalg import diagonal_matrix, matmul, max_abs, take
 from jaxsqp._src.problem import Point, Problem
 
 # A row of the reduced Hessian within this many ulps of the terms that form it is a flat direction.
@@ -35,19 +36,15 @@ class KktSystem:
 
 def _equilibration(hessian: Array, point: Point, multipliers: Array) -> Array:
     """A scale for each variable under which the decisions on rank do not depend on its units."""
-    reach = jnp.maximum(jnp.abs(point.x), 1)
-    slope = max_abs(
-        jnp.maximum(jnp.abs(point.gradient), point.abs_combine(jnp.abs(multipliers)))
-        * jnp.abs(point.x)
-    )
-    floor = slope + jnp.finfo(reach.dtype).eps ** 0.5 * max_abs(hessian * outer(reach, reach))
-    return (jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / reach**2) ** -0.5
+    terms = jnp.maximum(jnp.abs(point.gradient), point.abs_combine(jnp.abs(multipliers)))
+    return stiffness(hessian, max_abs(terms * point.x), jnp.maximum(jnp.abs(point.x), 1)) ** -0.5
 
 
 def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> KktSystem:
     point = problem.linearise(x, *problem.values(x))
     hessian = problem.weighted_hessian(x, jnp.ones((), x.dtype), multipliers)
-    wanted = active | (multipliers != 0) | problem.is_h
+    # Equalities outside the working set depend on its members, or are rounding noise.
+    wanted = active | (multipliers != 0)
     if problem.bounded:
         # A pinned variable follows its bounds even if no force presses it against them.
         pinned = problem.lower == problem.upper

@@ -41,7 +41,7 @@ PIVOT_ULPS = 16
 class Convexified:
     basis: Array
     metric: Array  # the diagonal in which damping is measured
-    curvature: Array  # along each null-space line of `basis`: 1 if sound, negative if it was
+    curvature: Array  # along each null-space line of `basis`: 1 if kept, else about 0 or negative
     range_changed: Array
 
 
@@ -53,12 +53,13 @@ class _Elimination:
     curvature: Array
 
 
-def _metric(hessian: Array, local: LocalModel) -> Array:
+def stiffness(hessian: Array, slope: Array, size: Array) -> Array:
     """Each variable's own stiffness, which makes the pivoting independent of the units of x."""
-    slope = max_abs(local.point.gradient * local.size)
-    stiffest = max_abs(hessian * outer(local.size, local.size))
+    stiffest = max_abs(hessian * outer(size, size))
     floor = slope + jnp.finfo(hessian.dtype).eps ** 0.5 * stiffest
-    return jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / local.reach**2
+    return (
+        jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / jnp.maximum(size, 1) ** 2
+    )
 
 
 def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Array, Array]:
@@ -108,15 +109,15 @@ def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Ar
 
 
 def convexify(hessian: Array, local: LocalModel, working: Array, tuning: Curvature) -> Convexified:
-    point, metric = local.point, _metric(hessian, local)
+    point = local.point
+    metric = stiffness(hessian, max_abs(point.gradient * local.size), local.size)
     scaling = lax.rsqrt(metric)
     frame = working_set.factorise(
         diagonal_matrix(scaling), scaling * point.gradient, point, working, local.rows.equality
     )
     in_range = frame.occupied
-    rotated = matmul(matmul(frame.basis, hessian), frame.basis.T) + tuning.damping * jnp.eye(
-        metric.size, dtype=metric.dtype
-    )
+    rotated = matmul(matmul(frame.basis, hessian), frame.basis.T)
+    rotated += tuning.damping * jnp.eye(metric.size, dtype=metric.dtype)
 
     downhill = jnp.where(in_range, 0, frame.gradient) @ frame.basis
     floor = max_abs(downhill / local.reach) / FLAT_STEP + jnp.finfo(metric.dtype).eps ** 0.5

@@ -110,7 +110,7 @@ def assess(
     if settings.follows_paper:  # its own stop, which the KKT error must then bear out
         solved = (direction.size <= tol) & nearly_solved
 
-    # Restoration's model is always second order, so its predicted decrease can be trusted.
+    # Restoration's model is rebuilt at every pass, so its predicted decrease can be trusted.
     restoring, gain = state.restoration.active, ratio(jnp.abs(merit.slope), local.objective)
     exhausted = (gain <= tol) & (state.curvature.damping == 0)
     valid = direction.consistent & ~direction.escaping
@@ -125,5 +125,5 @@ def assess(
 
 
 def diverges(state: State, local: LocalModel, tol: Array) -> Array:
-    """Whether x or −f has run away among points that are feasible relative to their size."""
+    """Whether x or f has run away among points that are feasible relative to their size."""
     return has_run_away(state) & jnp.all(local.violations <= tol * local.rows.scale)
