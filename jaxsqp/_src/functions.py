@@ -17,6 +17,9 @@ Parameters = Sequence[Any]
 
 # Up to this many variables a forward sweep is a few vector instructions per operation.
 NARROW = 16
+# A kernel's compile time and memory grow faster than its length. The Hessian of a Python loop
+# unrolled to 7,000 equations takes over 15 GB as one.
+LONG_PROGRAM = 2000
 
 
 class Functions:
@@ -56,6 +59,11 @@ class Functions:
     def for_kernel(self) -> "Functions":
         """The same values in a form that suits a single kernel, but cannot be differentiated."""
         return Functions(self._closed, self.inequalities, self.eps, for_kernel=True)
+
+    @functools.cached_property
+    def is_long(self) -> bool:
+        """Whether the program is too long for its derivatives to be compiled as one kernel."""
+        return sum(1 for _ in equations(self._program.eqns)) > LONG_PROGRAM
 
     @functools.cached_property
     def is_small(self) -> bool:
