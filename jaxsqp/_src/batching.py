@@ -35,7 +35,7 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
     on_cpu = jax.default_backend() == "cpu"
     if options.schedule == "lockstep" or (options.schedule == "auto" and not on_cpu):
         return lane(problem, *args)
-    with_kernels = options.single_kernel and kernel.is_available() and not problem.functions.is_long
+    with_kernels = options.single_kernel and kernel.is_available()
     if with_kernels and problem.functions.is_small:
         problem = replace(problem, functions=problem.functions.for_kernel)
     leaves, structure = jax.tree.flatten((problem, *args))

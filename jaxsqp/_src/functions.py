@@ -17,8 +17,8 @@ Parameters = Sequence[Any]
 
 # Up to this many variables a forward sweep is a few vector instructions per operation.
 NARROW = 16
-# A kernel's compile time and memory grow faster than its length. The Hessian of a Python loop
-# unrolled to 7,000 equations takes over 15 GB as one.
+# XLA's fusion pass grows faster than the program. On the Hessian of a Python loop unrolled to
+# 7,000 equations it takes over 15 GB.
 LONG_PROGRAM = 2000
 
 
@@ -62,7 +62,7 @@ class Functions:
 
     @functools.cached_property
     def is_long(self) -> bool:
-        """Whether the program is too long for its derivatives to be compiled as one kernel."""
+        """Whether the program is too long for XLA's fusion pass to cope with its derivatives."""
         return sum(1 for _ in equations(self._program.eqns)) > LONG_PROGRAM
 
     @functools.cached_property

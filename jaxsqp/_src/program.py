@@ -25,10 +25,7 @@ from jaxsqp._src.tracing import CACHE_SIZE, Traced
 
 # A small solve called straight from Python spends less time in the solver than in Python, so it
 # is compiled without the optimisations that make up most of the first call's wait.
-QUICK_COMPILE = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
-}
+SKIPPED_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
 
 
 @record
@@ -108,7 +105,9 @@ class Program:
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solution]:
     """Eviction from this cache frees the executable."""
-    return jax.jit(program.solve, compiler_options=QUICK_COMPILE if quick else None)
+    skipped = SKIPPED_PASSES + ",fusion" * program.traced.functions.is_long
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": skipped}
+    return jax.jit(program.solve, compiler_options=options if quick else None)
 
 
 def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
