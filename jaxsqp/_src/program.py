@@ -105,7 +105,8 @@ class Program:
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solution]:
     """Eviction from this cache frees the executable."""
-    skipped = SKIPPED_PASSES + ",fusion" * program.traced.functions.is_long
+    long_hessian = program.settings.exact and program.traced.functions.is_long
+    skipped = SKIPPED_PASSES + ",fusion" * long_hessian
     options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": skipped}
     return jax.jit(program.solve, compiler_options=options if quick else None)
 
