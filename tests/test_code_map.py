@@ -10,7 +10,7 @@ def imports(path):
     statements = re.findall(
         r"^from jaxsqp\._src(\S*) import (\([^)]*\)|.*)", path.read_text(), re.MULTILINE
     )
-    packages = ("", ".ingredients", ".interop")
+    packages = ("", ".ingredients", ".interop", ".rolling")
     return {
         name
         for origin, names in statements

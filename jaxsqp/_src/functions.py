@@ -17,9 +17,6 @@ Parameters = Sequence[Any]
 
 # Up to this many variables a forward sweep is a few vector instructions per operation.
 NARROW = 16
-# XLA's fusion pass grows faster than the program. On the Hessian of a Python loop unrolled to
-# 7,000 equations it takes over 15 GB.
-LONG_PROGRAM = 2000
 
 
 class Functions:
@@ -59,11 +56,6 @@ class Functions:
     def for_kernel(self) -> "Functions":
         """The same values in a form that suits a single kernel, but cannot be differentiated."""
         return Functions(self._closed, self.inequalities, self.eps, for_kernel=True)
-
-    @functools.cached_property
-    def is_long(self) -> bool:
-        """Whether the program is too long for XLA's fusion pass to cope with its derivatives."""
-        return sum(1 for _ in equations(self._program.eqns)) > LONG_PROGRAM
 
     @functools.cached_property
     def is_small(self) -> bool:

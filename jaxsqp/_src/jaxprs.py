@@ -31,6 +31,17 @@ def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
                 pending.extend(nested.eqns)
 
 
+def shape_of(atom: Any) -> tuple[int, ...]:
+    return getattr(atom.aval, "shape", ())
+
+
+def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    """An equation's results for these inputs."""
+    primitive = equation.primitive
+    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
+
+
 class Scope:
     """The values of a program's variables while it is replayed."""
 
@@ -61,8 +72,7 @@ class Scope:
                 **params,
                 key: jax.tree.map(lambda nested: _retraced(nested, replay), params[key]),
             }
-        results = primitive.bind(*inputs, **primitive.get_bind_params(params))
-        self.write(equation.outvars, results if primitive.multiple_results else [results])
+        self.write(equation.outvars, apply(equation.replace(params=params), inputs))
 
 
 def _retraced(closed: ClosedJaxpr, replay: Replay) -> ClosedJaxpr:

@@ -105,9 +105,7 @@ class Program:
 @functools.lru_cache(maxsize=CACHE_SIZE)
 def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solution]:
     """Eviction from this cache frees the executable."""
-    long_hessian = program.settings.exact and program.traced.functions.is_long
-    skipped = SKIPPED_PASSES + ",fusion" * long_hessian
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": skipped}
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": SKIPPED_PASSES}
     return jax.jit(program.solve, compiler_options=options if quick else None)
 
 

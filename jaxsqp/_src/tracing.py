@@ -13,11 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from jaxsqp._src.control import device_varying
 from jaxsqp._src.fingerprint import Fingerprint
 from jaxsqp._src.functions import Functions
 from jaxsqp._src.layout import Layout, PyTree, flatten, is_array_like
+from jaxsqp._src.rolling.loops import rolled
 
 UserFunction = Callable[..., Any]
 
@@ -95,6 +97,10 @@ def _is_dynamic(leaf: object, static_integers: bool) -> bool:
     return is_array_like(leaf) and not (static_integers and isinstance(leaf, int))
 
 
+def _program(function: UserFunction, dynamic: list[Any], vector: Any) -> ClosedJaxpr:
+    return rolled(jax.make_jaxpr(function)(dynamic, vector), *dynamic, vector)
+
+
 def _trace(
     f: UserFunction,
     g: UserFunction | None,
@@ -127,14 +133,14 @@ def _trace(
 
     dynamic = [leaf for leaf in leaves if _is_dynamic(leaf, static_integers)]
     if jax.sharding.get_abstract_mesh().manual_axes:
-        closed = jax.make_jaxpr(stacked)(dynamic, device_varying(jnp.zeros(x.size, x.dtype)))
+        closed = _program(stacked, dynamic, device_varying(jnp.zeros(x.size, x.dtype)))
     else:  # traced without a mesh, the program can later run on each device of one
         types = [
             jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
             for t in map(jax.typeof, dynamic)
         ]
         with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            closed = jax.make_jaxpr(stacked)(types, jax.ShapeDtypeStruct((x.size,), x.dtype))
+            closed = _program(stacked, types, jax.ShapeDtypeStruct((x.size,), x.dtype))
     floats = [
         dtype
         for layout in (x, *layouts)

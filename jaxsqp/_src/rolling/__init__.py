@@ -1,0 +1,1 @@
+"""Restoring the loops of long traced programs, so that they compile quickly."""
