@@ -40,6 +40,23 @@ for function, where in ((nearest, mesh), (nearest, automatic), (mapped, automati
     assert_allclose(jax.jit(function)(placed), [[0.6, 0.8], [0, 1]], atol=1e-4)
 """
 
+SHARED_PARAMETERS = """
+def centre(y, w):
+    "The mean of w + y, from a long loop, a gather and a product of shared matrices."
+    spread = lambda x: sum((x[0] - y[0] - w[k % 2]) ** 2 for k in range(200))
+    twice = np.array([1, 1])
+    f = lambda x: spread(x) + x[twice] @ (jnp.diag(w) @ jnp.diag(w)) @ x[twice]
+    return jaxsqp.solve(f, None, jnp.ones(2), bounds=(-9 * w, None)).x[:1]
+
+mapped = jax.shard_map(centre, mesh=mesh, in_specs=(P("lanes"), P()), out_specs=P("lanes"))
+placed = jax.device_put(y, NamedSharding(mesh, P("lanes")))
+total = lambda w: jnp.sum(mapped(placed, w))
+with jax.set_mesh(mesh):
+    value, slope = jax.jit(jax.value_and_grad(total))(jnp.array([1.0, 2.0]))
+assert_allclose(value, 4.5 + 5.5, atol=1e-3)
+assert_allclose(slope, [1, 1], atol=1e-3)
+"""
+
 TWO_PROCESSES = """
 result = jaxsqp.multistart(f, g, starts, args=(y,), mesh=mesh)
 assert jax.process_count() == 2
@@ -60,6 +77,10 @@ def test_multistart_on_two_devices_has_no_collective_in_its_loops():
 
 def test_vmap_over_sharded_lanes():
     assert "done" in run_on_two_devices(SHARDED_VMAP)
+
+
+def test_shard_map_with_parameters_that_the_devices_share():
+    assert "done" in run_on_two_devices(SHARED_PARAMETERS)
 
 
 def test_multistart_in_two_processes():

@@ -43,12 +43,17 @@ def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     )
 
 
+def varying_axes(aval: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which values of this type may differ."""
+    return aval.manual_axis_type.varying
+
+
 def device_varying(tree: T) -> T:
     """Under `shard_map`, mark every leaf as differing between devices; otherwise do nothing."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
     def cast(leaf: Array) -> Array:
-        varying = jax.typeof(leaf).manual_axis_type.varying
+        varying = varying_axes(jax.typeof(leaf))
         return lax.pcast(leaf, tuple(a for a in axes if a not in varying), to="varying")
 
     return jax.tree.map(cast, tree) if axes else tree

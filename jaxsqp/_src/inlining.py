@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsqp._src import kernel
-from jaxsqp._src.control import repeat
+from jaxsqp._src.control import device_varying, repeat, varying_axes
 from jaxsqp._src.jaxprs import Scope, equations
 from jaxsqp._src.linalg import pick, put
 
@@ -57,7 +57,7 @@ def _scatter(equation: JaxprEqn, operand: Array, indices: Array, updates: Array)
     """A scatter, one entry at a time."""
     if not (operand.size and updates.size):
         return operand
-    blank = jnp.zeros(operand.shape, jnp.float32)
+    blank = device_varying(jnp.zeros(operand.shape, jnp.float32))
     numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
     # The transpose of a scatter is a gather. Applied to numbered cells, it says where each update
     # goes, with 0 for those that fall outside.
@@ -66,7 +66,7 @@ def _scatter(equation: JaxprEqn, operand: Array, indices: Array, updates: Array)
         updates.astype(jnp.float32),
     )
     cells = jnp.arange(1, operand.size + 1, dtype=jnp.float32).reshape(operand.shape)
-    targets, values = gather(cells)[0].ravel().astype(jnp.int32), updates.ravel()
+    targets, values = gather(cells + blank)[0].ravel().astype(jnp.int32), updates.ravel()
 
     def apply(k: Array, flat: Array) -> Array:
         target = pick(targets, k)
@@ -78,9 +78,11 @@ def _scatter(equation: JaxprEqn, operand: Array, indices: Array, updates: Array)
 
 
 def _needs_rewriting(equation: JaxprEqn) -> bool:
-    return kernel.is_small(equation) and (
-        equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation)
-    )
+    if not (equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation)):
+        return False
+    # Under `shard_map`, the result of a loop varies between devices, so the original must too.
+    of_loops = varying_axes(jax.eval_shape(lambda: device_varying(jnp.zeros(()))))
+    return kernel.is_small(equation) and varying_axes(equation.outvars[0].aval) == of_loops
 
 
 def _rewrite(equation: JaxprEqn, *operands: Array) -> Array:

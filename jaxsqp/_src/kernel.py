@@ -18,7 +18,8 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from jaxsqp._src.jaxprs import Scope, equations
+from jaxsqp._src.control import varying_axes
+from jaxsqp._src.jaxprs import Scope, equations, shape_of
 
 T = TypeVar("T")
 
@@ -48,7 +49,7 @@ def is_available() -> bool:
 
 
 def _size(variable: Any) -> int:
-    return math.prod(getattr(variable.aval, "shape", ()))
+    return math.prod(shape_of(variable))
 
 
 def is_small(equation: JaxprEqn) -> bool:
@@ -61,7 +62,7 @@ def is_matrix_product(equation: JaxprEqn) -> bool:
     if equation.primitive.name != "dot_general":
         return False
     (summed, _), (batch, _) = equation.params["dimension_numbers"]
-    ranks = [len(getattr(variable.aval, "shape", ())) for variable in equation.invars]
+    ranks = [len(shape_of(variable)) for variable in equation.invars]
     return bool(batch) or len(summed) > 1 or min(ranks) > 1 or max(ranks) > 2
 
 
@@ -104,7 +105,8 @@ def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
                 function(*whole),
             )
 
-        filled = lax.optimization_barrier({i: arg for i, arg in enumerate(args) if jnp.size(arg)})
+        # One barrier each: under `shard_map`, a shared one would make them all device-varying.
+        filled = {i: lax.optimization_barrier(arg) for i, arg in enumerate(args) if jnp.size(arg)}
         leaves, structure = jax.tree.flatten(jax.jit(reading_all)(filled))
         # Marking one result marks the call that produced it, and nothing inside.
         leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
@@ -128,8 +130,11 @@ def _run_as_kernel(run: list[JaxprEqn], scope: Scope, needed: set[Any]) -> None:
             inner.run(equation)
         return inner.read(outputs)
 
+    # Under `shard_map`, a kernel's results vary over every mesh axis that an argument does.
+    axes = {axis for atom in inputs for axis in varying_axes(atom.aval)}
+    keeps_types = all(axes <= varying_axes(variable.aval) for variable in outputs)
     if outputs:
-        scope.write(outputs, as_kernel(region)(*scope.read(inputs)))
+        scope.write(outputs, (as_kernel(region) if keeps_types else region)(*scope.read(inputs)))
 
 
 def in_pieces(closed: ClosedJaxpr) -> Callable[..., list[Array]]:

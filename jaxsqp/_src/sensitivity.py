@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp._src import kkt_system
 from jaxsqp._src.batching import run_lanes
-from jaxsqp._src.control import record
+from jaxsqp._src.control import record, varying_axes
 from jaxsqp._src.driver import Outcome
 from jaxsqp._src.linalg import full_precision
 from jaxsqp._src.options import Settings
@@ -98,8 +98,12 @@ def _attach_jvp(
             return jnp.where(converged, tangent, 0)
         return tangent * jnp.where(converged, jnp.ones((), tangent.dtype), jnp.nan)
 
-    directions = {i: on_failure(t) for i, t in directions.items()}
-    moving = {i: jnp.where(converged, leaves[i], lax.stop_gradient(leaves[i])) for i in directions}
+    moving = {i: leaves[i] for i in directions}
+    for i, leaf in moving.items():
+        # Under `shard_map`, a value that the devices share cannot be masked for one of them.
+        if varying_axes(jax.typeof(converged)) <= varying_axes(jax.typeof(leaf)):
+            directions[i] = on_failure(directions[i])
+            moving[i] = jnp.where(converged, leaf, lax.stop_gradient(leaf))
 
     def with_parameters(moved: dict[int, Array]) -> Problem:
         return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
