@@ -81,7 +81,7 @@ def _needs_rewriting(equation: JaxprEqn) -> bool:
     if not (equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation)):
         return False
     # Under `shard_map`, the result of a loop varies between devices, so the original must too.
-    of_loops = varying_axes(jax.eval_shape(lambda: device_varying(jnp.zeros(()))))
+    of_loops = varying_axes(jax.typeof(device_varying(0.0)))
     return kernel.is_small(equation) and varying_axes(equation.outvars[0].aval) == of_loops
 
 
