@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import rosenbrock, visited
+from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
+from scipy.special import softmax
 
 from jaxsqp import Status, solve
 
@@ -229,6 +231,37 @@ def test_hard_kinds(name, hessian):
 @pytest.mark.parametrize("name", SADDLES)
 def test_exact_hessian_leaves_saddles(name):
     check(name, "exact")
+
+
+@pytest.mark.parametrize("entropy", [lambda p: p @ jnp.log(p), lambda p: jnp.sum(xlogy(p, p))])
+def test_several_weights_close_to_a_singular_bound(entropy, hessian):
+    """Free energy is least at the Gibbs distribution. The first form is NaN on the bound, and the
+    second has no slope there."""
+    energies = np.array([0.0, 1, 12, 21, 29, 34, 45])
+    f = lambda p: entropy(p) + energies @ p
+    sol = solve(f, None, np.full(7, 1 / 7), lambda p: p.sum() - 1, (0, None), hessian=hessian)
+    assert sol.success, sol.message
+    assert sol.iterations < 40  # halving the last weight down to rounding would take over 50
+    assert_allclose(sol.x, softmax(-energies), rtol=1e-5, atol=1e-12)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e-4, 1.0, 1e8])
+def test_a_small_variable_goes_on_after_another_has_travelled_far(scale, hessian):
+    """Klee and Minty's cube, whose best corner is (0, ..., 0, 1e10)."""
+    order = np.arange(6)
+    normals = 2 * np.tril(10.0 ** (order[:, None] - order), -1) + np.eye(6)
+    problem = (-scale * 10.0 ** order[::-1], normals, 100.0**order)
+    sol = solve(_cost, _limits, np.zeros(6), bounds=(0, None), args=problem, hessian=hessian)
+    assert sol.success, sol.message
+    assert_allclose(sol.x, 1e10 * (order == 5), rtol=1e-8, atol=1e-4)
+
+
+def _cost(x, prices, *_):
+    return prices @ x
+
+
+def _limits(x, _, normals, limits):
+    return normals @ x - limits
 
 
 def _linear_f(x, normals, target):

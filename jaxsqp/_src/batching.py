@@ -40,20 +40,8 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
         problem = replace(problem, functions=problem.functions.for_kernel)
     leaves, structure = jax.tree.flatten((problem, *args))
     flat_lane = jax.jit(lambda *leaves: lane(*jax.tree.unflatten(structure, leaves)))
-    if not with_kernels:
-        return _sequential(flat_lane, fused=False)(*leaves)
-    traced = flat_lane.trace(*leaves)
-    # XLA may split unplaced work between devices, which a kernel cannot talk to.
-    one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    if kernel.fits(traced.jaxpr.jaxpr.eqns):
-        each = flat_lane if one_device else kernel.as_kernel(flat_lane)
-        return _sequential(each, fused=one_device)(*leaves)
-    if one_device:
-        results = jax.tree.structure(traced.out_info)
-        flat_lane = jax.jit(
-            lambda *leaves: jax.tree.unflatten(results, kernel.in_pieces(traced.jaxpr)(*leaves))
-        )
-    return _sequential(flat_lane, fused=False)(*leaves)
+    each, fused = kernel.arrange(flat_lane, leaves) if with_kernels else (flat_lane, False)
+    return _sequential(each, fused)(*leaves)
 
 
 def _per_device(

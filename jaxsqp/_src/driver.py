@@ -80,8 +80,9 @@ def _move(
         return update.advance(problem, settings, state, proposal, trial, there)
 
     def retry() -> State:
-        overshoot = jnp.where(trial.accepted, max_abs((trial.x - here.x) / proposal.local.reach), 0)
-        return recovery.retry(problem, state, proposal, tactic, overshoot)
+        distance = jnp.where(trial.accepted, max_abs((trial.x - here.x) / proposal.local.reach), 0)
+        radius = distance * arc_search.retreat(problem, here, trial)
+        return recovery.retry(problem, state, proposal, tactic, radius)
 
     def stop() -> State:
         curvature = replace(state.curvature, basis=proposal.model.basis)

@@ -9,7 +9,7 @@ runtime, so the mark goes only on programs known to be safe.
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -159,3 +159,20 @@ def in_pieces(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
         return scope.read(program.outvars)
 
     return replay
+
+
+def arrange(jitted: Any, args: Sequence[Any]) -> tuple[Callable[..., Any], bool]:
+    """A function in as few kernels as it allows.
+
+    If the flag is set, it has none yet: it, or a whole loop over it, can go to `as_kernel`.
+    """
+    traced = jitted.trace(*args)
+    # XLA may split unplaced work between devices, which a kernel cannot talk to.
+    one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if fits(traced.jaxpr.jaxpr.eqns):
+        return (jitted, True) if one_device else (as_kernel(jitted), False)
+    if not one_device:
+        return jitted, False
+    results = jax.tree.structure(traced.out_info)
+    pieces = in_pieces(traced.jaxpr)
+    return jax.jit(lambda *args: jax.tree.unflatten(results, pieces(*args))), False

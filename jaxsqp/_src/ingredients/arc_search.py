@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import loop, record, run_if
-from jaxsqp._src.ingredients import correction, gauge, subproblem
+from jaxsqp._src.ingredients import correction, gauge, restoration, subproblem
 from jaxsqp._src.ingredients.merit import objective_at
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.state import State
 from jaxsqp._src.ingredients.working_set import WorkingSet
 from jaxsqp._src.linalg import all_finite, max_abs
 from jaxsqp._src.options import Settings
-from jaxsqp._src.problem import Problem
+from jaxsqp._src.problem import Point, Problem
 
 # The share of the predicted decrease that the default method asks for: the usual Armijo value.
 ARMIJO = 1e-4
@@ -25,6 +25,9 @@ ESCAPE_GAIN, SHORTEST_ESCAPE = 1e-2, 1e-6
 CORRECTIONS, TIGHT_CORRECTIONS = 3, 16
 # Interpolation shortens a rejected step by a factor between these.
 STRONGEST_CUT, MILDEST_CUT = 0.1, 0.5
+# Where a function is singular on a bound, as x·log x is, a step goes this share of the way there.
+# Halving would take an iteration for each bit of a tiny solution.
+SHORT_OF_BOUND = 0.9
 # Enough for halving to pass from a unit step to rounding level, with corrections on the way.
 MAX_TRIALS = 200
 # A row's violation may not grow past both this multiple of its size at the start and this share
@@ -49,6 +52,13 @@ class Trial:
     finished: Array
 
 
+def retreat(problem: Problem, start: Point, trial: Trial) -> Array:
+    """The share of a step to try next, when something at its end was not finite."""
+    arrives = jnp.any(problem.is_bound & (trial.rows == 0) & (start.rows < 0))
+    first = (trial.length == 1) & arrives
+    return jnp.where(first, jnp.full_like(trial.length, SHORT_OF_BOUND), MILDEST_CUT)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Search:
     problem: Problem
@@ -69,12 +79,14 @@ class _Search:
             direction.escaping, -ESCAPE_GAIN * promised - explained, descent
         )
 
-    def admits(self, rows: Array, tight: Array) -> Array:
+    def admits(self, rows: Array, tight: Array, stride: Array) -> Array:
         """Whether rows that must hold do (2.10), and the others stay fenced in."""
         problem, state, local = self.problem, self.state, self.plan.local
         now, at_start = state.point.rows, state.gauge.row_scale
         inside = jnp.maximum(-local.rows.margin / 2, now)
-        kept = jnp.where(tight | (now > 0), jnp.maximum(local.rows.tolerance, now), inside)
+        # Rounding at the trial grows with `stride`, the step over the size of x.
+        tolerance = jnp.maximum(local.rows.tolerance, (1 + stride) * local.rows.margin)
+        kept = jnp.where(tight | (now > 0), jnp.maximum(tolerance, now), inside)
         fence = jnp.maximum(FENCE_OF_START * at_start, FENCE_OF_SCALE * local.rows.scale)
         fence = jnp.where(
             state.restoration.active | (at_start == 0),
@@ -105,6 +117,14 @@ class _Search:
         values = correction.shortened(self.plan.local, direction.members, length)
         return self.place(length * direction.step, direction.members, values)
 
+    def before_new_rows(self, length: Array) -> Array:
+        local = self.plan.local
+        rows = local.point.rows + local.rows.margin
+        weights = jnp.where(self.problem.is_g & (rows <= 0), local.soft_weights, 0)
+        rates = local.point.times(self.plan.direction.step)
+        best = restoration.first_length(weights, rows, rates, self.plan.merit.slope)
+        return jnp.minimum(length, best)
+
     def halve(self, trial: Trial) -> Trial:
         return replace(
             trial, x=self.along_arc(trial.length / 2), length=trial.length / 2, cut=trial.cut / 2
@@ -131,7 +151,8 @@ class _Search:
 
         bulge = promise - merit.value - length * merit.slope
         factor = jnp.clip(-length * merit.slope / (2 * bulge), STRONGEST_CUT, MILDEST_CUT)
-        factor = jnp.where(corrects, 1, jnp.where(usable & (bulge > 0), factor, MILDEST_CUT))
+        blind = jnp.where(jnp.isfinite(promise), MILDEST_CUT, retreat(problem, point, trial))
+        factor = jnp.where(corrects, 1, jnp.where(usable & (bulge > 0), factor, blind))
         length = length * factor
         shift = correction.shift(problem, local, trial.x - point.x, trial.rows, trial.tight)
         values = correction.shortened(local, direction.members, length) + jnp.where(
@@ -160,11 +181,11 @@ class _Search:
         merit = objective_at(
             problem, local, fun, rows
         ) + self.plan.merit.penalty @ problem.violations(rows)
-        acceptable = self.admits(rows, trial.tight) & (merit <= self.target(trial.length))
+        stride = max_abs(direction.step / local.size)
+        admitted = self.admits(rows, trial.tight, trial.length * stride)
+        acceptable = admitted & (merit <= self.target(trial.length))
         accepted = acceptable & all_finite(fun, rows) & jnp.any(trial.x != local.point.x)
-        shortest = jnp.where(
-            direction.escaping, SHORTEST_ESCAPE, problem.eps / max_abs(direction.step / local.size)
-        )
+        shortest = jnp.where(direction.escaping, SHORTEST_ESCAPE, problem.eps / stride)
         finished = accepted | ~(trial.length > shortest) | (trial.count >= MAX_TRIALS)
         trial = replace(
             trial,
@@ -187,6 +208,7 @@ def search(problem: Problem, settings: Settings, state: State, plan: Plan, wante
     length = jnp.minimum(one, state.progress.radius / max_abs(direction.step / plan.local.reach))
     if settings.follows_paper:  # which starts from t = 1, unless that has just overshot
         length = jnp.where(state.progress.retries > 0, length, one)
+    length = run_if(state.restoration.active & ~direction.escaping, arc.before_new_rows, length)
     wanted = wanted & direction.consistent
     first = Trial(
         x=jnp.where(wanted, arc.along_arc(length), point.x),

@@ -32,7 +32,7 @@ def keep_better(problem: Problem, state: State, current: Report, tactic: Tactic)
     best = state.best
     ties = current.shortfall == best.shortfall
     better = (current.shortfall < best.shortfall) | (ties & (current.fun <= best.fun))
-    descending = state.feasible & (not problem.is_h.any())
+    descending = state.feasible & (current.shortfall == 0) & (not problem.is_h.any())
     conclusive = (state.status == int(Status.CONVERGED)) | (state.status == int(Status.UNBOUNDED))
     stationary = tactic.escapes & ~state.restoration.active
     return replace(state, best=choose(better | descending | conclusive | stationary, current, best))

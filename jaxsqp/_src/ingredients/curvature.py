@@ -7,7 +7,6 @@ from jaxsqp._src.ingredients import gauge, hessian, luo2011
 from jaxsqp._src.ingredients.arc_search import Trial
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.state import Curvature, State
-from jaxsqp._src.linalg import max_abs
 from jaxsqp._src.options import Settings
 
 # After a step cut below this share, the next exact Hessian is damped to propose one like it.
@@ -28,15 +27,18 @@ BFGS_LIFETIME = 30
 RUNAWAY_DAMPING = 1e6
 
 
-def _is_long(state: State, trial: Trial) -> Array:
-    return max_abs((trial.x - state.point.x) / state.size) > LONG_STEP
+def _moves_far(state: State, trial: Trial) -> Array:
+    return jnp.abs(trial.x - state.point.x) > LONG_STEP * state.size
 
 
 def levels_off(state: State, trial: Trial) -> Array:
-    """Whether a long step, far out, has gained nothing."""
-    return _is_long(state, trial) & (
-        jnp.abs(trial.fun - state.point.fun) < gauge.negligible_change(state)
-    )
+    """Whether a long step of a variable that is already far out has gained nothing.
+
+    That of a small variable shows nothing: it may have a long way to go at the same slope.
+    """
+    gain = jnp.abs(trial.fun - state.point.fun)
+    travels = jnp.any(_moves_far(state, trial) & gauge.far_out(state))
+    return travels & (gain < gauge.negligible_change(state))
 
 
 def _damping(state: State, plan: Plan, cut: Array) -> Array:
@@ -62,7 +64,7 @@ def _deserves_rebuild(state: State, plan: Plan, trial: Trial, age: Array) -> Arr
     n = trial.x.size
     settled = (
         (trial.length == 1)
-        & ~_is_long(state, trial)
+        & ~jnp.any(_moves_far(state, trial))
         & jnp.all(plan.direction.members == state.working)
     )
     never_rebuilt = age > state.iterations

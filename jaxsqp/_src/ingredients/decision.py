@@ -73,9 +73,11 @@ def _tactic(
 
     # A BFGS model grown from a diagonal may be far too stiff in directions that it has not seen,
     # and then its short step says nothing. It matters unless x is at a vertex or exact.
-    unproven = ~(state.curvature.proven | state.curvature.stale) & (not settings.follows_paper)
+    # So may any older model, for a variable that is still small but has a slope of its own.
     unproven = (
-        unproven
+        (~state.curvature.proven | found.unbalanced)
+        & ~state.curvature.stale
+        & (not settings.follows_paper)
         & (direction.working.count < direction.step.size)
         & (found.optimality > EXACT_ULPS * problem.eps)
     )
@@ -112,7 +114,8 @@ def decide(
     stuck = progress.trouble >= recovery.STUCK_AT[settings.hessian]
     # A point that is only being checked for negative curvature has already passed.
     passed = (progress.escape > 0) & ~state.restoration.active & ~plan.direction.escaping
-    stationary = found.stationary | (stuck & found.at_noise_floor) | passed
+    overdue = restoration.is_overdue(state, progress.trouble >= recovery.GIVE_UP_AT)
+    stationary = found.stationary | (stuck & found.at_noise_floor) | passed | overdue
     tactic = _tactic(problem, settings, state, plan, found, stationary)
 
     final = stationary & ~tactic.chosen
@@ -123,7 +126,7 @@ def decide(
     for condition, verdict in (  # later entries take precedence
         (gives_up | unrestorable | (progress.retries > MAX_RETRIES), Status.STALLED),
         ((state.iterations >= limits.max_iter) & ~confirms, Status.MAX_ITER),
-        (unrestorable & ~found.nearly_feasible & (state.best.shortfall > 0), Status.INFEASIBLE),
+        (unrestorable & found.clearly_violated & (state.best.shortfall > 0), Status.INFEASIBLE),
         (termination.diverges(state, plan.local, limits.tol), Status.UNBOUNDED),
         (final & ~state.restoration.active, Status.CONVERGED),
     ):

@@ -52,13 +52,17 @@ def has_run_away(state: State) -> Array:
     return (max_abs(point.x) > DIVERGENCE * state.gauge.x_scale) | (point.fun < -far(point.fun))
 
 
+def far_out(state: State) -> Array:
+    """Which variables have travelled very far."""
+    return jnp.abs(state.point.x) > FAR_OUT * state.gauge.x_scale
+
+
 def negligible_change(state: State) -> Array:
     """Once x has travelled very far, a change of f that is nothing on any scale; until then, 0.
 
     It lets a solve end where f only levels off, as 1/x does, with no minimum to converge to.
     """
-    far_out = max_abs(state.point.x) > FAR_OUT * state.gauge.x_scale
-    return jnp.where(far_out, LEVEL * jnp.minimum(state.gauge.peak, 1), 0)
+    return jnp.where(jnp.any(far_out(state)), LEVEL * jnp.minimum(state.gauge.peak, 1), 0)
 
 
 def _diagonal_basis(diagonal: Array, slope: Array, size: Array) -> Array:

@@ -13,6 +13,9 @@ from jaxsqp._src.problem import Problem
 
 # Powell's rule: an update keeps at least this share of the old curvature along the step.
 POWELL_SHARE = 0.2
+# A function may be singular on a bound, so a difference spans at most this share of the way there,
+# though no less than this many ulps of the variable's size.
+ROOM_SHARE, SHORTEST_SPAN = 1e-2, 1e-2
 
 
 def bfgs_update(basis: Array, coordinates: Array, change: Array) -> Array:
@@ -36,14 +39,22 @@ def bfgs_update(basis: Array, coordinates: Array, change: Array) -> Array:
 def _differenced_hessian(problem: Problem, local: LocalModel, weights: Array) -> Array:
     """Forward differences of the gradient, since the functions may have no second derivative."""
     x = local.point.x
-    probes = offset_within_bounds(problem, x, problem.eps**0.5 * local.size)
+    span = problem.eps**0.5 * local.size
+    if problem.bounded:
+        room = jnp.minimum(x - problem.lower, problem.upper - x)
+        least = problem.eps * (SHORTEST_SPAN * local.size + jnp.abs(x))
+        span = jnp.where(room > 0, jnp.clip(ROOM_SHARE * room, least, span), span)
+    probes = offset_within_bounds(problem, x, span)
 
     def sample(k: Array, gradients: Array) -> Array:
         at = jnp.where(indices(x.size) == k, probes, x)
         return put(gradients, k, problem.weighted_gradient(at, local.f_weight, weights))
 
     gradients = repeat(x.size + 1, sample, jnp.zeros((x.size + 1, x.size), x.dtype))
-    return (gradients[:-1] - gradients[-1:]) / (probes - x)[:, None]
+    slopes = (gradients[:-1] - gradients[-1:]) / (probes - x)[:, None]
+    # Each mixed derivative is measured twice. Their mean is to favour the longer, less noisy probe.
+    trust = jnp.abs(probes - x) / local.size
+    return slopes * 2 * trust[:, None] / (trust[:, None] + trust[None, :])
 
 
 def current_model(problem: Problem, state: State, local: LocalModel, exact: bool) -> Convexified:

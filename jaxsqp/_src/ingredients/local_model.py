@@ -70,7 +70,9 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
 
     guarded = problem.is_bound | (problem.is_g & state.feasible)
     hard = (guarded | ~restoring) & ~noise_rows
-    soft_weights = jnp.where(hard | noise_rows, 0, state.restoration.weights)
+    phase = state.restoration
+    weights = jnp.where(phase.plain, phase.plain_weight, phase.weights)
+    soft_weights = jnp.where(hard | noise_rows, 0, weights)
     residuals = restoration.residuals(problem, point.rows, margin)
     row_weights = soft_weights**2 * residuals
     gradient = jnp.where(restoring, point.combine(row_weights), point.gradient)

@@ -39,12 +39,16 @@ def build(problem: Problem, state: State, local: LocalModel, direction: Directio
 
     predicted = problem.violations(point.rows + point.times(direction.step))
     terms = jnp.abs(local.objective) + jnp.abs(point.gradient) @ jnp.abs(point.x)
+    of_rows = (2 * strength + penalty) @ local.rows.margin
+    if not problem.is_h.any():
+        # Nearly dependent rows have huge multipliers, which must not excuse a rise of f.
+        most = problem.eps**0.5 * (terms + jnp.abs(point.gradient) @ local.size)
+        of_rows = jnp.where(state.feasible, jnp.minimum(of_rows, most), of_rows)
     return Merit(
         penalty=penalty,
         value=local.objective + penalty @ local.violations,
         slope=point.gradient @ direction.step + penalty @ (predicted - local.violations),
-        allowance=OBJECTIVE_ULPS * problem.eps * terms
-        + (2 * strength + penalty) @ local.rows.margin,
+        allowance=OBJECTIVE_ULPS * problem.eps * terms + of_rows,
     )
 
 

@@ -75,26 +75,28 @@ def strongly_active(problem: Problem, state: State, plan: Plan) -> Array:
 def _next_restoration(problem: Problem, state: State, plan: Plan, tactic: Tactic) -> Restoration:
     active = state.restoration.active & ~tactic.ends_restoration
     current = replace(state.restoration, active=active, second_order=jnp.bool_(True))
-    plain = restoration.in_plain_units(current, plan.local.violations)
+    plain = restoration.in_plain_units(
+        state, plan.local.violations, at_minimum=state.progress.trouble < GIVE_UP_AT
+    )
     new = restoration.begin(problem, state.point, state.best.shortfall)
     return choose(
         tactic.starts_restoration, new, choose(tactic.reweighs_restoration, plain, current)
     )
 
 
-def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, overshoot: Array) -> State:
+def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, radius: Array) -> State:
     """Prepare another pass at the same point.
 
-    `overshoot` is the length of a step that was refused only for its derivatives, or else 0.
+    `radius` limits the next step if the last was refused only for its derivatives; else it is 0.
     """
     before, curvature, direction = state.progress, state.curvature, plan.direction
-    overshot, restarts = overshoot > 0, tactic.changes_objective
+    overshot, restarts = radius > 0, tactic.changes_objective
     failed = ~(tactic.chosen | direction.escaping | overshot)
     # A violation that is already within tolerance need not be reduced at all.
     relaxed = jnp.where(plan.local.infeasibility > 1, RELAXATION * before.ambition, 0)
     progress = replace(
         before,
-        radius=jnp.where(overshot, overshoot / 2, before.radius),
+        radius=jnp.where(overshot, radius, before.radius),
         ambition=jnp.where(tactic.relaxes, relaxed, before.ambition),
         trouble=before.trouble + jnp.where(failed, FAILED_SEARCH, overshot.astype(jnp.int32)),
         escape=before.escape + (tactic.escapes | direction.escaping).astype(jnp.int32),
@@ -118,6 +120,6 @@ def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, overshoot:
         gauge=replace(state.gauge, due=failed),
         restoration=_next_restoration(problem, state, plan, tactic),
         progress=replace(
-            choose(restarts, fresh_progress(overshoot), progress), retries=before.retries + 1
+            choose(restarts, fresh_progress(radius), progress), retries=before.retries + 1
         ),
     )

@@ -39,9 +39,15 @@ class Restoration:
     active: Array
     weights: Array
     second_order: Array  # the model includes the rows' curvature; otherwise it is Gauss–Newton
-    plain: Array  # the weights are the user's own units
+    plain_weight: Array  # if positive, it replaces `weights` in everything but the goal
     goal: Array  # the objective at which to leave
     violation_goal: Array  # and the largest violation
+    deadline: Array  # the iteration at which to stop looking for a lower violation
+
+    @property
+    def plain(self) -> Array:
+        """Whether the rows count in the user's own units."""
+        return self.plain_weight > 0
 
 
 @record

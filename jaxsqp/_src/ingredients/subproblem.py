@@ -74,6 +74,7 @@ def solve(
     nothing = jnp.zeros(values.size, bool)
     start = Pivoting(working, zeros, zeros, zeros, nothing, nothing, no, no, jnp.int32(0))
     limit = PIVOTS_PER_VARIABLE * point.x.size + values.size + SPARE_PIVOTS
+    at_zero = jnp.abs(values) <= rows.tolerance + 2 * rows.margin
 
     def visit(state: Pivoting) -> Pivoting:
         working = state.working
@@ -85,7 +86,7 @@ def solve(
         )
         excess = jnp.where(rows.equality, jnp.abs(residual), residual) - noise
         # A row that is at zero now and stays there is examined last, in case it is tight.
-        grazing = ~rows.equality & (residual > -noise) & (jnp.abs(values) <= rows.tolerance)
+        grazing = ~rows.equality & (residual > -noise) & at_zero
         scores = jnp.where(excess > 0, ratio(excess, rows.scale), jnp.where(grazing, 0, -1))
         score, row = largest(jnp.where(state.excused | working.includes, -1, scores))
         wrong_sign = jnp.any((target < 0) & ~working.gather(rows.equality))
@@ -123,7 +124,7 @@ def _pivot(
     dependent = ~wrong_sign & ~working_set.is_independent(working, whitened)
 
     # A dependent row is this combination of the members, and can only enter in exchange for one.
-    shares = run_if(dependent, lambda w: sign * vecmat(w, working.dual), whitened)
+    shares = run_if(dependent, lambda w: sign * working_set.shares(working, w), whitened)
     significant = jnp.abs(shares) * working.gather(rows.scale) > (
         working_set.dependence_threshold(shares) * pick(rows.scale, row)
     )

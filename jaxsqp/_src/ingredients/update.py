@@ -13,7 +13,8 @@ from jaxsqp._src.linalg import max_abs
 from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Point, Problem
 
-# Steps cut below this share at infeasible points mean that the linearisation is misleading.
+# Steps cut below this share at infeasible points mean that the linearisation is misleading. So does
+# any cut of one that the radius has already held to this share squared.
 CRAWL = 1e-3
 # After a relaxed step, the next subproblem is asked to remove this much more of the violation.
 AMBITION_GROWTH = 2.0
@@ -36,7 +37,8 @@ def _restrained_multipliers(plan: Plan) -> Array:
 def _progress(state: State, plan: Plan, trial: Trial) -> Progress:
     before, local = state.progress, plan.local
     ordinary = ~state.restoration.active & ~plan.direction.escaping
-    crawls = ordinary & (trial.cut < CRAWL) & (local.infeasibility > 1)
+    short = (trial.cut < CRAWL) | ((trial.cut < 1) & (trial.length < CRAWL**2))
+    crawls = ordinary & short & (local.infeasibility > 1)
     productive = (trial.merit < plan.merit.value - plan.merit.allowance) & ~crawls
     setback = jnp.where(crawls, recovery.FAILED_SEARCH, jnp.int32(1))
     ambition = jnp.minimum(AMBITION_GROWTH * before.ambition, 1)

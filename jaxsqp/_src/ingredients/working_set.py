@@ -80,6 +80,16 @@ def is_independent(working: WorkingSet, whitened: Array) -> Array:
     )
 
 
+def shares(working: WorkingSet, whitened: Array) -> Array:
+    """The combination of the members that gives a dependent gradient a, given as Ja.
+
+    A share counts only if a would be independent without that member.
+    """
+    combination = vecmat(whitened, working.dual)
+    reach = jnp.sqrt(jnp.sum(working.dual**2, axis=0) * (whitened @ whitened))
+    return jnp.where(jnp.abs(combination) > dependence_threshold(reach) * reach, combination, 0)
+
+
 def _reflector(vector: Array, slot: Array) -> tuple[Array, Array]:
     """u such that I − uuᵀ maps `vector` onto the slot's axis, and the coordinate it lands on."""
     length, entry = jnp.sqrt(vector @ vector), pick(vector, slot)
