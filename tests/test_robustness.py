@@ -233,6 +233,27 @@ def test_exact_hessian_leaves_saddles(name):
     check(name, "exact")
 
 
+def _quadratic(x, matrix, _):
+    return x @ matrix @ x
+
+
+@pytest.mark.parametrize(
+    ("matrix", "normals", "lower", "lowest"),
+    [
+        ([[0, -2, -1], [0, 0, 0], [0, 0, -2]], [[0, 0, 0], [0, 0, 0]], [0, 0, -2], -8),
+        ([[-1, 1, 0], [0, -1, 1], [0, 0, 0]], [[-1, -1, 0], [0, -2, 1]], [0, 0, 0], -4),
+    ],
+    ids=["curved only with others", "rows that only touch the start"],
+)
+def test_exact_hessian_leaves_a_saddle_on_weakly_active_rows(matrix, normals, lower, lowest):
+    """With x[0] = 0, f is -2·x[2]² in the first case and x[1]·(x[2] - x[1]) in the second."""
+    g, h = lambda x, _, normals: normals @ x, lambda x, *_: x[0]
+    args = np.array(matrix, float), np.array(normals, float)
+    sol = solve(_quadratic, g, np.zeros(3), h, (np.array(lower, float), 2), args, hessian="exact")
+    assert sol.success
+    assert_allclose(sol.fun, lowest)
+
+
 @pytest.mark.parametrize("entropy", [lambda p: p @ jnp.log(p), lambda p: jnp.sum(xlogy(p, p))])
 def test_several_weights_close_to_a_singular_bound(entropy, hessian):
     """Free energy is least at the Gibbs distribution. The first form is NaN on the bound, and the

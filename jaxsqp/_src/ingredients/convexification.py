@@ -108,9 +108,14 @@ def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Ar
     )
 
 
-def convexify(hessian: Array, local: LocalModel, working: Array, tuning: Curvature) -> Convexified:
+def convexify(
+    hessian: Array, local: LocalModel, working: Array, tuning: Curvature, escaping: Array
+) -> Convexified:
     point = local.point
     metric = stiffness(hessian, max_abs(point.gradient * local.size), local.size)
+    # At a stationary point no slope gives scale to a variable that is curved only with others.
+    coupling = jnp.max(jnp.abs(hessian) * local.size[None, :], axis=1) / local.size
+    metric = jnp.where(escaping, jnp.maximum(metric, coupling), metric)
     scaling = lax.rsqrt(metric)
     frame = working_set.factorise(
         diagonal_matrix(scaling), scaling * point.gradient, point, working, local.rows.equality

@@ -74,7 +74,7 @@ def current_model(problem: Problem, state: State, local: LocalModel, exact: bool
             state.restoration.active, lambda h: h + _gauss_newton(problem, local), hessian
         )
         working = local.rows.equality | (state.working & local.hard)
-        return convexify(hessian, local, working, state.curvature)
+        return convexify(hessian, local, working, state.curvature, state.progress.escape > 0)
 
     stored = Convexified(
         state.curvature.basis,

@@ -64,7 +64,9 @@ def fresh_progress(like: Array) -> Progress:
 def strongly_active(problem: Problem, state: State, plan: Plan) -> Array:
     """The rows whose multipliers are more than rounding."""
     local = plan.local
-    force = jnp.abs(plan.direction.multipliers) * local.rows.scale
+    # Where ∇f is zero, a multiplier is only the model's resistance to the row's safety margin.
+    from_slope = jnp.any(local.point.gradient != 0)
+    force = jnp.where(from_slope, jnp.abs(plan.direction.multipliers), 0) * local.rows.scale
     slope = max_abs(local.point.gradient * local.size)
     rounding = (
         FORCE_ULPS * problem.eps * jnp.maximum(jnp.max(force), local.f_weight * state.gauge.peak)
