@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
@@ -24,6 +25,7 @@ import jaxsqp
 from benchmarks import ipopt
 from benchmarks.kkt import Judge
 from benchmarks.timing import isolated
+from jaxsqp._src.rolling.loops import rolled
 
 MAX_ITER = 1000
 # Nothing is timed here, so the problems are shared between this many processes.
@@ -101,7 +103,10 @@ def _jaxsqp(problem: Problem, hessian: str) -> Result:
 
 
 def _peers(problem: Problem, judge: Judge) -> dict[str, Result]:
-    second = jax.jit(jax.hessian(lambda x, weights: weights @ jnp.concatenate(judge.values(x))))
+    # Ipopt gets the same help with long Python loops, or the Hessian of HS105 would not compile.
+    unrolled = jax.make_jaxpr(lambda x: jnp.concatenate(judge.values(x)))(problem.x0)
+    stacked = jaxpr_as_fun(rolled(unrolled, problem.x0))
+    second = jax.jit(jax.hessian(lambda x, weights: weights @ stacked(x)[0]))
     values, slopes = (
         lambda x: np.concatenate(judge.values(x)),
         lambda x: np.concatenate(judge.slopes(x)),

@@ -117,7 +117,8 @@ class _Search:
         values = correction.shortened(self.plan.local, direction.members, length)
         return self.place(length * direction.step, direction.members, values)
 
-    def before_new_rows(self, length: Array) -> Array:
+    def to_new_rows(self, length: Array) -> Array:
+        """Restoration's first length, given the rows that hold now but would not."""
         local = self.plan.local
         rows = local.point.rows + local.rows.margin
         weights = jnp.where(self.problem.is_g & (rows <= 0), local.soft_weights, 0)
@@ -208,7 +209,7 @@ def search(problem: Problem, settings: Settings, state: State, plan: Plan, wante
     length = jnp.minimum(one, state.progress.radius / max_abs(direction.step / plan.local.reach))
     if settings.follows_paper:  # which starts from t = 1, unless that has just overshot
         length = jnp.where(state.progress.retries > 0, length, one)
-    length = run_if(state.restoration.active & ~direction.escaping, arc.before_new_rows, length)
+    length = run_if(state.restoration.active & ~direction.escaping, arc.to_new_rows, length)
     wanted = wanted & direction.consistent
     first = Trial(
         x=jnp.where(wanted, arc.along_arc(length), point.x),

@@ -139,14 +139,14 @@ def assess(
     # Restoration's model is rebuilt at every pass, so its predicted decrease can be trusted.
     restoring, gain = state.restoration.active, ratio(jnp.abs(merit.slope), local.objective)
     exhausted = (gain <= tol) & (state.curvature.damping == 0)
+    beyond_rounding = jnp.any(local.violations > CLEAR_MARGINS * local.rows.margin)
     valid = direction.consistent & ~direction.escaping
     return Assessment(
         optimality=jnp.where(restoring | ~direction.consistent, 1, relative),
         multipliers=jnp.where(restoring, 0, multipliers),
         unbalanced=unbalanced,
         nearly_feasible=nearly_feasible,
-        clearly_violated=~nearly_feasible
-        & jnp.any(local.violations > CLEAR_MARGINS * local.rows.margin),
+        clearly_violated=~nearly_feasible & beyond_rounding,
         stationary=valid & jnp.where(restoring, exhausted, solved),
         at_noise_floor=valid
         & jnp.where(restoring, (gain <= jnp.sqrt(tol)) | unresolvable, nearly_solved),

@@ -59,7 +59,7 @@ class Listing:
 
     def _constant(self, value: Any) -> int:
         """A value's number. Equal scalars share one."""
-        is_scalar = isinstance(value, np.ndarray) and not value.ndim
+        is_scalar = isinstance(value, np.ndarray | np.generic) and not value.ndim
         key = (value.dtype, value.tobytes()) if is_scalar else id(value)
         if key not in self._literals:
             traced = isinstance(value, jax.core.Tracer)
