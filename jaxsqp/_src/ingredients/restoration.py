@@ -17,8 +17,9 @@ OBJECTIVE_CUT = 1e-2
 # ...and beaten the least violation so far, so that the two phases cannot cycle.
 VIOLATION_CUT = 0.5
 # Gauss–Newton is best while the violation is heading for zero. A step that gains less than this
-# share suggests a positive minimum, which only a second-order model converges to quickly.
-SLOW_GAIN = 1e-3
+# share suggests a positive minimum, which only a second-order model converges to quickly. That
+# model stays until a step gains the second share, since alternating between the two can crawl.
+SLOW_GAIN, FAST_GAIN = 1e-3, 0.2
 # Once the scaled violation is at a minimum, iterations to spend on that in the user's units. Rows
 # whose units are far apart make it too ill-conditioned to finish.
 PLAIN_ITERATIONS = 50

@@ -63,7 +63,8 @@ def advance(
     change = point.gradient - old.gradient + weights @ (point.jacobian - old.jacobian)
     progress = _progress(state, plan, trial)
     troubled = progress.trouble >= recovery.REBUILD_AT
-    slow = trial.merit > (1 - restoration.SLOW_GAIN) * plan.merit.value
+    gain = jnp.where(state.restoration.second_order, restoration.FAST_GAIN, restoration.SLOW_GAIN)
+    slow = trial.merit > (1 - gain.astype(trial.merit.dtype)) * plan.merit.value
     feasible = state.feasible | problem.satisfies_g(point.rows)
     # The first point with g <= 0 replaces any earlier best, which could not keep the promise.
     shortfall = jnp.where(feasible == state.feasible, state.best.shortfall, jnp.inf)
