@@ -70,7 +70,7 @@ def solve_all(problems, hessian):
     return jax.vmap(one)(problems)
 
 
-@pytest.mark.parametrize(("decades", "x_decades"), [(0, 0), (8, 0), (8, 6)])
+@pytest.mark.parametrize(("decades", "x_decades"), [(0, 0), (8, 0), (8, 6), (8, 8)])
 def test_no_verdict_is_wrong_and_nearly_all_get_one(decades, x_decades, hessian):
     problems = [in_other_units(seed, decades, x_decades) for seed in range(PROBLEMS)]
     problems = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)

@@ -15,6 +15,7 @@ from jaxsqp._src.ingredients import (
     gauge,
     plan,
     recovery,
+    release,
     start,
     termination,
     update,
@@ -23,12 +24,12 @@ from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.recovery import Tactic
 from jaxsqp._src.ingredients.start import WarmStart
 from jaxsqp._src.ingredients.state import Report, State
-from jaxsqp._src.ingredients.termination import Limits
 from jaxsqp._src.linalg import all_finite, max_abs
 from jaxsqp._src.logbook import History
 from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Problem
 from jaxsqp._src.status import RUNNING
+from jaxsqp._src.stopping import Limits
 
 
 @record
@@ -54,7 +55,7 @@ def run(
         state, tactic = decision.decide(problem, settings, state, proposal, found, limits)
         report = best_point.describe(state, proposal.local, found)
         history = logbook.note(settings, history, state, report, proposal.direction.members)
-        state = best_point.keep_better(problem, state, report, tactic)
+        state = best_point.keep_better(problem, state, report, tactic, proposal.direction.members)
         return _move(problem, settings, state, proposal, tactic), history
 
     state = start.initial_state(problem, settings, x0, warm)
@@ -63,14 +64,14 @@ def run(
     )
     reusable = ~state.restoration.active & all_finite(state.curvature.basis, state.best.optimality)
     basis = jnp.where(reusable, state.curvature.basis, 0)
-    return Outcome(state.best, state.status, state.iterations, state.working, basis, history)
+    return Outcome(state.best, state.status, state.iterations, state.best.active, basis, history)
 
 
 def _move(
     problem: Problem, settings: Settings, state: State, proposal: Plan, tactic: Tactic
 ) -> State:
     """Search along the direction and step; failing that, get ready to try again from here."""
-    running, here, direction = state.status == RUNNING, state.point, proposal.direction
+    running, here = state.status == RUNNING, state.point
     trial = arc_search.search(problem, settings, state, proposal, running & ~tactic.chosen)
     there = run_if(
         trial.accepted, lambda _: problem.linearise(trial.x, trial.fun, trial.rows), here
@@ -80,13 +81,15 @@ def _move(
         return update.advance(problem, settings, state, proposal, trial, there)
 
     def retry() -> State:
-        distance = jnp.where(trial.accepted, max_abs((trial.x - here.x) / proposal.local.reach), 0)
+        distance = jnp.where(trial.accepted, max_abs((trial.x - here.x) / state.near_reach), 0)
         radius = distance * arc_search.retreat(problem, here, trial)
         return recovery.retry(problem, state, proposal, tactic, radius)
 
     def stop() -> State:
-        curvature = replace(state.curvature, basis=proposal.model.basis)
-        return replace(state, working=direction.members, curvature=curvature)
+        basis = jnp.where(state.releasing, state.curvature.basis, proposal.model.basis)
+        status = jnp.where(running, state.release.verdict, state.status)
+        return replace(state, status=status, curvature=replace(state.curvature, basis=basis))
 
+    spent = release.is_spent(state, proposal.local.rows.scale)
     moves = trial.accepted & all_finite(there.gradient, there.jacobian)
-    return first_of((moves, advance), (running, retry), otherwise=stop)
+    return first_of((moves, advance), (running & ~spent, retry), otherwise=stop)

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr
 from jaxsqp._src import kernel
 from jaxsqp._src.inlining import inlinable
 from jaxsqp._src.jaxprs import equations
+from jaxsqp._src.rounding import with_terms
 
 Parameters = Sequence[Any]
 
@@ -42,10 +43,11 @@ class Functions:
         # Jitted so that each is traced once, however many call sites it has.
         self._traced_values = jax.jit(self._values)
         gradient = self._differentiate(self._weighted_sum, outputs=1)
-        self.values, self.derivatives, self.weighted_gradient, self.weighted_hessian = (
+        self.values, self.terms, self.derivatives, self.weighted_gradient, self.weighted_hessian = (
             jax.jit(inlinable(function) if for_kernel else function)
             for function in (
                 self._values,
+                self._terms,
                 self._derivatives,
                 gradient,
                 self._differentiate(gradient, self.n),
@@ -72,6 +74,13 @@ class Functions:
         )
         fun, rows = jax.core.eval_jaxpr(self._program, constants, *arguments, x)
         return fun, rows
+
+    def _terms(self, x: Array, parameters: Parameters) -> tuple[Array, Array]:
+        """The rows, and the size of the terms that each adds up."""
+        count = self._constant_count
+        closed = ClosedJaxpr(self._program, parameters[:count])
+        values, terms = with_terms(closed, [*parameters[count:], x])
+        return values[1], terms[1]
 
     def _weighted_sum(
         self, x: Array, parameters: Parameters, f_weight: Array, weights: Array

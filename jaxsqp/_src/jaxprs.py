@@ -35,6 +35,17 @@ def shape_of(atom: Any) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())
 
 
+def scan_arity(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are fixed, and how many carried. Releases name these variously,
+    but in all of them it is the scanned values that have an axis more than in the body."""
+    body = equation.params["jaxpr"].jaxpr
+    unscanned, carried = (
+        sum(shape_of(outer) == shape_of(inner) for outer, inner in zip(*sides, strict=True))
+        for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+    return unscanned - carried, carried
+
+
 def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
     """An equation's results for these inputs."""
     primitive = equation.primitive

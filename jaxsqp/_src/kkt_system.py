@@ -37,7 +37,8 @@ class KktSystem:
 def _equilibration(hessian: Array, point: Point, multipliers: Array) -> Array:
     """A scale for each variable under which the decisions on rank do not depend on its units."""
     terms = jnp.maximum(jnp.abs(point.gradient), point.abs_combine(jnp.abs(multipliers)))
-    return stiffness(hessian, max_abs(terms * point.x), jnp.maximum(jnp.abs(point.x), 1)) ** -0.5
+    size = jnp.maximum(jnp.abs(point.x), 1)
+    return stiffness(hessian, max_abs(terms * point.x), size, size) ** -0.5
 
 
 def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> KktSystem:

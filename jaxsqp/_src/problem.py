@@ -42,9 +42,9 @@ class Point:
         general = matvec(jnp.abs(self.jacobian), size)
         return jnp.concatenate([general, size, size]) if self._bounded else general
 
-    def extent(self) -> Array:
-        """The size of each row around x, taking no variable to be smaller than 1."""
-        return self.abs_times(jnp.maximum(jnp.abs(self.x), 1)) + jnp.abs(self.rows)
+    def extent(self, size: Array) -> Array:
+        """The size of each row within `size` of x."""
+        return self.abs_times(size) + jnp.abs(self.rows)
 
     def combine(self, weights: Array) -> Array:
         """Aᵀ · weights."""
@@ -132,5 +132,5 @@ class Problem:
     def violations(self, rows: Array) -> Array:
         return jnp.where(self.is_h, jnp.abs(rows), jnp.maximum(rows, 0))
 
-    def satisfies_g(self, rows: Array) -> Array:
-        return jnp.all((rows <= 0) | ~self.is_g)
+    def satisfies_g(self, rows: Array, allowed: Array | float = 0) -> Array:
+        return jnp.all((rows <= allowed) | ~self.is_g)

@@ -9,11 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._src import driver, kernel, sensitivity
+from jaxsqp._src import driver, kernel, sensitivity, stopping
 from jaxsqp._src.batching import run_lanes
 from jaxsqp._src.control import device_varying, mesh_of, outside_any_trace, record
 from jaxsqp._src.driver import Outcome
-from jaxsqp._src.ingredients import termination
 from jaxsqp._src.ingredients.start import WarmStart
 from jaxsqp._src.layout import PyTree, flatten, flatten_bound
 from jaxsqp._src.linalg import largest
@@ -58,7 +57,7 @@ class Program:
         """The loop's result, without a derivative."""
         inputs, x0 = lax.stop_gradient((inputs, x0))
         problem, dtype = self.problem(inputs), self.traced.x.dtype
-        limits = termination.limits(inputs.tol, inputs.max_iter, problem.eps, dtype)
+        limits = stopping.limits(inputs.tol, inputs.max_iter, problem.eps, dtype)
         warm = None
         if inputs.warm_start is not None:
             multipliers = flatten(inputs.warm_start.multipliers, dtype)[: problem.row_count]

@@ -23,6 +23,8 @@ ARMIJO = 1e-4
 ESCAPE_GAIN, SHORTEST_ESCAPE = 1e-2, 1e-6
 # Corrections at one length. Rows without an interior must be met to tolerance, which takes more.
 CORRECTIONS, TIGHT_CORRECTIONS = 3, 16
+# A step cut this short that still cannot be corrected runs between nearly parallel rows.
+NARROW_CUT = 0.3
 # Interpolation shortens a rejected step by a factor between these.
 STRONGEST_CUT, MILDEST_CUT = 0.1, 0.5
 # Where a function is singular on a bound, as x·log x is, a step goes this share of the way there.
@@ -46,6 +48,7 @@ class Trial:
     coordinates: Array  # of the step, in the working set's basis
     working: WorkingSet
     tight: Array
+    narrow: Array  # the rows may leave no room for a tilt
     corrections: Array  # made at this length
     count: Array
     accepted: Array
@@ -75,6 +78,9 @@ class _Search:
         explained = 2 * length * jnp.abs(merit.slope) + merit.allowance
         explained += self.plan.local.f_weight * gauge.negligible_change(self.state)
         promised = length**2 * (direction.coordinates @ direction.coordinates)
+        descent -= jnp.where(
+            self.state.releasing, 2 * merit.allowance + self.plan.local.least_gain, 0
+        )
         return merit.value + jnp.where(
             direction.escaping, -ESCAPE_GAIN * promised - explained, descent
         )
@@ -86,13 +92,19 @@ class _Search:
         inside = jnp.maximum(-local.rows.margin / 2, now)
         # Rounding at the trial grows with `stride`, the step over the size of x.
         tolerance = jnp.maximum(local.rows.tolerance, (1 + stride) * local.rows.margin)
-        kept = jnp.where(tight | (now > 0), jnp.maximum(tolerance, now), inside)
+        kept = jnp.where(tight | local.noise_rows | (now > 0), jnp.maximum(tolerance, now), inside)
         fence = jnp.maximum(FENCE_OF_START * at_start, FENCE_OF_SCALE * local.rows.scale)
         fence = jnp.where(
             state.restoration.active | (at_start == 0),
             jnp.inf,
             jnp.maximum(fence, local.violations),
         )
+        fence = jnp.where(local.noise_rows, jnp.inf, fence)
+        # A release has no penalty, so it may not trade violation for f. A flat row has no slope
+        # to set its tolerance by.
+        fence = jnp.where(state.releasing, jnp.maximum(tolerance, local.violations), fence)
+        fence += jnp.where(local.flat_rows, problem.eps**0.5 * state.gauge.bend * stride**2, 0)
+        kept = jnp.where(local.flat_rows, jnp.maximum(now, 0), kept)
         ceiling = jnp.where(
             problem.is_bound, 0, jnp.where(problem.is_g & state.feasible, kept, fence)
         )
@@ -115,6 +127,7 @@ class _Search:
             x = self.state.point.x + length * direction.step + length**2 * direction.bend
             return jnp.where(self.state.feasible, x, self.problem.clip(x))
         values = correction.shortened(self.plan.local, direction.members, length)
+        values -= self.plan.local.leeway
         return self.place(length * direction.step, direction.members, values)
 
     def to_new_rows(self, length: Array) -> Array:
@@ -140,13 +153,15 @@ class _Search:
         )
         point, length = local.point, trial.length
         # To first order, a correction turns the objective into the Lagrangian.
-        aimed = point.rows + length * point.times(direction.step)
+        aimed = point.rows + length * (point.times(direction.step) - local.leeway)
         promise = objective_at(problem, local, trial.fun, trial.rows) + jnp.sum(
             direction.multipliers * (trial.rows - aimed) + merit.penalty * problem.violations(aimed)
         )
         usable = jnp.isfinite(promise) & jnp.any(trial.x != point.x)
         limit = jnp.where(
-            jnp.any(trial.tight) & self.state.feasible, TIGHT_CORRECTIONS, CORRECTIONS
+            jnp.any(trial.tight) & self.state.feasible | trial.narrow,
+            TIGHT_CORRECTIONS,
+            CORRECTIONS,
         )
         corrects = usable & (promise <= self.target(length)) & (trial.corrections < limit)
 
@@ -155,11 +170,18 @@ class _Search:
         blind = jnp.where(jnp.isfinite(promise), MILDEST_CUT, retreat(problem, point, trial))
         factor = jnp.where(corrects, 1, jnp.where(usable & (bulge > 0), factor, blind))
         length = length * factor
-        shift = correction.shift(problem, local, trial.x - point.x, trial.rows, trial.tight)
+        narrow = trial.tight | trial.narrow
+        shift = correction.shift(problem, local, trial.x - point.x, trial.rows, narrow)
         values = correction.shortened(local, direction.members, length) + jnp.where(
-            corrects, shift, 0
+            corrects, shift, -length * local.leeway
         )
-        solved = subproblem.solve(trial.working, point, local.rows, local.size, values, length)
+        # Parallel rows differ in their remainders by less than those are large, so the next
+        # correction can settle it.
+        rows = replace(
+            local.rows,
+            concession=jnp.maximum(local.rows.concession, jnp.where(narrow, jnp.abs(shift), 0)),
+        )
+        solved = subproblem.solve(trial.working, point, rows, local.size, values, length)
 
         # A correction longer than the step itself is outside the range of the expansion.
         straight = length * direction.step
@@ -173,6 +195,7 @@ class _Search:
             coordinates=solved.coordinates,
             working=solved.working,
             tight=trial.tight | solved.tight,
+            narrow=trial.narrow | (corrects & ~viable & (trial.cut < NARROW_CUT)),
             corrections=jnp.where(corrects, trial.corrections + 1, 0),
         )
 
@@ -186,7 +209,8 @@ class _Search:
         admitted = self.admits(rows, trial.tight, trial.length * stride)
         acceptable = admitted & (merit <= self.target(trial.length))
         accepted = acceptable & all_finite(fun, rows) & jnp.any(trial.x != local.point.x)
-        shortest = jnp.where(direction.escaping, SHORTEST_ESCAPE, problem.eps / stride)
+        testing = direction.escaping | self.state.releasing
+        shortest = jnp.where(testing, SHORTEST_ESCAPE, problem.eps / stride)
         finished = accepted | ~(trial.length > shortest) | (trial.count >= MAX_TRIALS)
         trial = replace(
             trial,
@@ -206,7 +230,7 @@ def search(problem: Problem, settings: Settings, state: State, plan: Plan, wante
     """Find a point that lowers the merit and keeps g <= 0. Does nothing unless `wanted`."""
     arc, point, direction = _Search(problem, settings, state, plan), state.point, plan.direction
     one = jnp.ones_like(point.fun)
-    length = jnp.minimum(one, state.progress.radius / max_abs(direction.step / plan.local.reach))
+    length = jnp.minimum(one, state.progress.radius / max_abs(direction.step / state.near_reach))
     if settings.follows_paper:  # which starts from t = 1, unless that has just overshot
         length = jnp.where(state.progress.retries > 0, length, one)
     length = run_if(state.restoration.active & ~direction.escaping, arc.to_new_rows, length)
@@ -221,6 +245,7 @@ def search(problem: Problem, settings: Settings, state: State, plan: Plan, wante
         coordinates=length * direction.coordinates,
         working=direction.working,
         tight=direction.tight,
+        narrow=state.releasing,
         corrections=jnp.int32(0),
         count=jnp.int32(0),
         accepted=jnp.bool_(False),

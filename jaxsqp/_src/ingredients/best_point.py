@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxsqp._src.control import choose
 from jaxsqp._src.ingredients.local_model import LocalModel
@@ -21,13 +22,17 @@ def describe(state: State, local: LocalModel, found: Assessment) -> Report:
         violations=local.violations,
         optimality=found.optimality,
         multipliers=found.multipliers,
+        active=state.working,
         shortfall=jnp.where(local.infeasibility <= 1, 0, violation),
     )
-    # Passes that look for negative curvature have false multipliers: the earlier report stands.
-    return choose((state.progress.escape > 0) & ~state.restoration.active, state.best, current)
+    # Passes that put a verdict to the test have false multipliers: the earlier report stands.
+    testing = state.releasing | ((state.progress.escape > 0) & ~state.restoration.active)
+    return choose(testing, state.best, current)
 
 
-def keep_better(problem: Problem, state: State, current: Report, tactic: Tactic) -> State:
+def keep_better(
+    problem: Problem, state: State, current: Report, tactic: Tactic, members: Array
+) -> State:
     """Less violation wins, and then lower f. On a feasible descent path the latest point does."""
     best = state.best
     ties = current.shortfall == best.shortfall
@@ -35,4 +40,6 @@ def keep_better(problem: Problem, state: State, current: Report, tactic: Tactic)
     descending = state.feasible & (current.shortfall == 0) & (not problem.is_h.any())
     conclusive = (state.status == int(Status.CONVERGED)) | (state.status == int(Status.UNBOUNDED))
     stationary = tactic.escapes & ~state.restoration.active
+    stationary |= tactic.releases & (state.release.verdict == int(Status.CONVERGED))
+    current = replace(current, active=jnp.where(state.releasing, best.active, members))
     return replace(state, best=choose(better | descending | conclusive | stationary, current, best))

@@ -53,13 +53,11 @@ class _Elimination:
     curvature: Array
 
 
-def stiffness(hessian: Array, slope: Array, size: Array) -> Array:
+def stiffness(hessian: Array, slope: Array, size: Array, reach: Array) -> Array:
     """Each variable's own stiffness, which makes the pivoting independent of the units of x."""
     stiffest = max_abs(hessian * outer(size, size))
     floor = slope + jnp.finfo(hessian.dtype).eps ** 0.5 * stiffest
-    return (
-        jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / jnp.maximum(size, 1) ** 2
-    )
+    return jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / reach**2
 
 
 def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Array, Array]:
@@ -112,7 +110,7 @@ def convexify(
     hessian: Array, local: LocalModel, working: Array, tuning: Curvature, escaping: Array
 ) -> Convexified:
     point = local.point
-    metric = stiffness(hessian, max_abs(point.gradient * local.size), local.size)
+    metric = stiffness(hessian, max_abs(point.gradient * local.size), local.size, local.reach)
     # At a stationary point no slope gives scale to a variable that is curved only with others.
     coupling = jnp.max(jnp.abs(hessian) * local.size[None, :], axis=1) / local.size
     metric = jnp.where(escaping, jnp.maximum(metric, coupling), metric)

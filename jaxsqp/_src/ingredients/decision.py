@@ -2,19 +2,21 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import run_if
-from jaxsqp._src.ingredients import recovery, restoration, termination
+from jaxsqp._src.control import choose, run_if
+from jaxsqp._src.ingredients import recovery, release, restoration, termination
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.recovery import Tactic
-from jaxsqp._src.ingredients.state import Progress, State
-from jaxsqp._src.ingredients.termination import Assessment, Limits
+from jaxsqp._src.ingredients.state import Progress, Release, State
+from jaxsqp._src.ingredients.termination import Assessment
 from jaxsqp._src.linalg import max_abs
 from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Problem
 from jaxsqp._src.status import RUNNING, Status
+from jaxsqp._src.stopping import Limits
 
 # A backstop on passes at one point, above what all the remedies together can use.
 MAX_RETRIES = 40
@@ -55,7 +57,7 @@ def _tactic(
     stationary: Array,
 ) -> Tactic:
     progress, phase, direction = state.progress, state.restoration, plan.direction
-    stuck = progress.trouble >= recovery.STUCK_AT[settings.hessian]
+    stuck = recovery.is_stuck(settings, state)
     infeasible = plan.local.infeasibility > 1
     ordinary = ~phase.active & ~stationary & ~direction.escaping
 
@@ -75,7 +77,7 @@ def _tactic(
     # and then its short step says nothing. It matters unless x is at a vertex or exact.
     # So may any older model, for a variable that is still small but has a slope of its own.
     unproven = (
-        (~state.curvature.proven | found.unbalanced)
+        (~state.curvature.proven | found.unopposed)
         & ~state.curvature.stale
         & (not settings.follows_paper)
         & (direction.working.count < direction.step.size)
@@ -88,14 +90,59 @@ def _tactic(
         | (final & found.nearly_feasible)
     )
     ends = phase.active & (state.feasible if settings.follows_paper else restored)
-    exhausted = final | (progress.trouble >= recovery.GIVE_UP_AT)
+    exhausted = final | recovery.is_out_of_remedies(state)
     return Tactic(
         learns=ordinary & uninformed & informative if settings.exact else stationary & unproven,
         escapes=escapes,
+        releases=jnp.bool_(False),
         relaxes=relaxes,
         starts_restoration=ordinary & infeasible & ~relaxes & (stuck | ~direction.consistent),
         reweighs_restoration=phase.active & ~ends & exhausted & ~phase.plain,
         ends_restoration=ends,
+    )
+
+
+def _is_stationary(settings: Settings, state: State, plan: Plan, found: Assessment) -> Array:
+    """Whether the current objective, f or the violation, is as low as first derivatives tell."""
+    at_noise_floor = found.at_noise_floor & recovery.is_stuck(settings, state)
+    # A point that is only being checked for negative curvature has already passed.
+    passed = (state.progress.escape > 0) & ~state.restoration.active & ~plan.direction.escaping
+    overdue = restoration.is_overdue(state, recovery.is_out_of_remedies(state))
+    return found.stationary | at_noise_floor | passed | overdue
+
+
+def _verdict(
+    state: State, plan: Plan, found: Assessment, limits: Limits, stationary: Array, tactic: Tactic
+) -> Array:
+    final = stationary & ~tactic.chosen
+    unrestorable = final & state.restoration.active
+    gives_up = recovery.is_out_of_remedies(state) & ~tactic.chosen
+    confirms = stationary & (tactic.escapes | tactic.learns)
+    status = jnp.int32(RUNNING)
+    for condition, verdict in (  # later entries take precedence
+        (gives_up | unrestorable | (state.progress.retries > MAX_RETRIES), Status.STALLED),
+        ((state.iterations >= limits.max_iter) & ~confirms, Status.MAX_ITER),
+        (unrestorable & found.clearly_violated & (state.best.shortfall > 0), Status.INFEASIBLE),
+        (termination.diverges(state, plan.local, limits.tol), Status.UNBOUNDED),
+        (final & ~state.restoration.active, Status.CONVERGED),
+    ):
+        status = jnp.where(condition, int(verdict), status)
+    return status
+
+
+def _needs_release(
+    settings: Settings, state: State, plan: Plan, found: Assessment, verdict: Array
+) -> Array:
+    """Whether rows hold x at a verdict, by a linearisation that is in doubt or got x stuck."""
+    direction = plan.direction
+    ends = (verdict == int(Status.CONVERGED)) | (verdict == int(Status.STALLED))
+    held = (direction.working.count > 0) & found.nearly_feasible & ~state.restoration.active
+    untried = state.point.fun < state.release.fun  # so that releases cannot cycle
+    stuck = ~found.stationary | recovery.is_stuck(settings, state)
+    return run_if(
+        ends & held & untried & (not settings.follows_paper),
+        lambda _: stuck | release.is_in_doubt(state, direction.working, direction.multipliers),
+        jnp.bool_(False),
     )
 
 
@@ -109,26 +156,19 @@ def decide(
 ) -> tuple[State, Tactic]:
     """The state with its status set, and what to do in place of a search if it is still running."""
     error = jnp.maximum(found.optimality, plan.local.infeasibility * limits.tol)
-    progress = _credit_improvement(state.progress, error)
-    state = replace(state, progress=progress)
-    stuck = progress.trouble >= recovery.STUCK_AT[settings.hessian]
-    # A point that is only being checked for negative curvature has already passed.
-    passed = (progress.escape > 0) & ~state.restoration.active & ~plan.direction.escaping
-    overdue = restoration.is_overdue(state, progress.trouble >= recovery.GIVE_UP_AT)
-    stationary = found.stationary | (stuck & found.at_noise_floor) | passed | overdue
+    state = replace(state, progress=_credit_improvement(state.progress, error))
+    stationary = _is_stationary(settings, state, plan, found)
     tactic = _tactic(problem, settings, state, plan, found, stationary)
+    verdict = _verdict(state, plan, found, limits, stationary, tactic)
 
-    final = stationary & ~tactic.chosen
-    unrestorable = final & state.restoration.active
-    gives_up = (progress.trouble >= recovery.GIVE_UP_AT) & ~tactic.chosen
-    confirms = stationary & (tactic.escapes | tactic.learns)
-    status = jnp.int32(RUNNING)
-    for condition, verdict in (  # later entries take precedence
-        (gives_up | unrestorable | (progress.retries > MAX_RETRIES), Status.STALLED),
-        ((state.iterations >= limits.max_iter) & ~confirms, Status.MAX_ITER),
-        (unrestorable & found.clearly_violated & (state.best.shortfall > 0), Status.INFEASIBLE),
-        (termination.diverges(state, plan.local, limits.tol), Status.UNBOUNDED),
-        (final & ~state.restoration.active, Status.CONVERGED),
-    ):
-        status = jnp.where(condition, int(verdict), status)
-    return replace(state, status=status), tactic
+    # The passes of a release only search, which takes an iteration that may not be left.
+    tactic = replace(tactic, releases=_needs_release(settings, state, plan, found, verdict))
+    tactic = jax.tree.map(lambda chosen: chosen & ~state.releasing, tactic)
+    out_of_steps = state.releasing & (state.iterations >= limits.max_iter)
+    status = jnp.where(tactic.releases | state.releasing, RUNNING, verdict)
+    put_off = Release(state.release.stage, verdict, state.point.fun)
+    return replace(
+        state,
+        status=jnp.where(out_of_steps, int(Status.MAX_ITER), status),
+        release=choose(tactic.releases, put_off, state.release),
+    ), tactic

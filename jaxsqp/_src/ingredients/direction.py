@@ -61,7 +61,12 @@ def active_set(state: State, local: LocalModel, model: Convexified) -> Direction
     wanted = equality | (state.working & local.hard)
     working = working_set.factorise(model.basis, gradient, point, wanted, equality)
     solved = subproblem.solve(
-        working, point, local.rows, local.size, local.values, jnp.ones_like(point.fun)
+        working,
+        point,
+        local.rows,
+        local.size,
+        local.values - local.leeway,
+        jnp.ones_like(point.fun),
     )
     multipliers = solved.working.scatter(solved.multipliers)
     return Direction(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import record
-from jaxsqp._src.ingredients import restoration
+from jaxsqp._src.ingredients import release, restoration
 from jaxsqp._src.ingredients.state import State
 from jaxsqp._src.ingredients.subproblem import Rows
 from jaxsqp._src.linalg import ratio
@@ -19,9 +19,6 @@ TOLERANCE_ULPS = 16
 # Rounding grows with a row's terms, but excuses violation only until they have grown this much.
 # Otherwise runaway iterates would pass as feasible.
 EXCUSABLE_GROWTH = 1e6
-# A row whose value and slope are both below this is rounding noise around an identity such as
-# sin² + cos² − 1. It is far under a real row of order one scaled by 1e-8.
-NOISE_ROW = 1e-14
 # A linearisation that removes all but this share of the violation is good enough to step on.
 CONCESSION = 0.1
 # A row's scale is at most this many times its terms, now and at the start.
@@ -38,11 +35,14 @@ class LocalModel:
     hard: Array  # the rows that constrain the subproblem
     rows: Rows
     values: Array  # the subproblem's constants, margins included
+    leeway: Array  # by how much a released inequality may be overstepped; else 0
+    least_gain: Array  # what a step must then gain
     size: Array  # of each variable, as best known
-    reach: Array  # the same, but at least 1: safe where too small a size would freeze a variable
+    reach: Array  # the same, but never so small that it would freeze a variable
     violations: Array
     infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
-    noise_rows: Array
+    noise_rows: Array  # identities, which are no more than rounding
+    flat_rows: Array  # left out of the subproblem, and judged by their values alone
 
 
 def _row_scales(problem: Problem, state: State) -> Array:
@@ -54,22 +54,22 @@ def _row_scales(problem: Problem, state: State) -> Array:
 
 def build(problem: Problem, state: State, tol: Array) -> LocalModel:
     point, restoring = state.point, state.restoration.active
-    size = state.size
-    reach = jnp.maximum(size, 1)
+    size, reach = state.size, state.reach
     scale = _row_scales(problem, state)
     violations = problem.violations(point.rows)
 
-    extent = point.extent()
-    noise_rows = (extent > 0) & (extent < NOISE_ROW)
+    noise_rows = state.gauge.noise > 0
     margin = jnp.where(problem.is_bound, 0, MARGIN_ULPS * problem.eps * scale)
+    margin = jnp.maximum(margin, state.gauge.noise)
     excusable = jnp.minimum(scale, EXCUSABLE_GROWTH * jnp.maximum(state.gauge.row_scale, 1))
     tolerance = jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_ULPS * problem.eps * excusable)
-    tolerance = jnp.where(noise_rows, NOISE_ROW, tolerance)
+    tolerance = jnp.where(noise_rows, state.gauge.noise, tolerance)
 
     infeasibility = jnp.max(ratio(violations, tolerance))
 
     guarded = problem.is_bound | (problem.is_g & state.feasible)
-    hard = (guarded | ~restoring) & ~noise_rows
+    flat_rows, held = release.left_out(state, scale), release.held(problem, state, scale)
+    hard = (guarded | ~restoring) & ~noise_rows & ~flat_rows
     phase = state.restoration
     weights = jnp.where(phase.plain, phase.plain_weight, phase.weights)
     soft_weights = jnp.where(hard | noise_rows, 0, weights)
@@ -93,16 +93,19 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
         soft_weights=soft_weights,
         hard=hard,
         rows=Rows(
-            problem.is_h & hard,
+            (problem.is_h | held) & hard,
             scale,
             margin,
             tolerance * jnp.where(infeasibility > 1, state.progress.ambition, 1),
             concession,
         ),
         values=jnp.where(hard, values, -far(values)),
+        leeway=release.leeway(problem, state),
+        least_gain=release.least_gain(state, tol),
         size=size,
         reach=reach,
         violations=violations,
         infeasibility=infeasibility,
         noise_rows=noise_rows,
+        flat_rows=flat_rows,
     )

@@ -32,7 +32,7 @@ def build(problem: Problem, state: State, local: LocalModel, direction: Directio
     # Powell's weights: they follow the multipliers up at once, and down gradually.
     needed = PENALTY_FACTOR * strength
     penalty = needed + PENALTY_MEMORY * jnp.maximum(state.penalty - needed, 0)
-    penalty = jnp.where(state.restoration.active, 0, penalty)
+    penalty = jnp.where(state.restoration.active | state.releasing, 0, penalty)
     # Rows that are kept feasible need none, unless they hold only to tolerance.
     kept = problem.is_bound | (problem.is_g & state.feasible & ~direction.tight & (point.rows <= 0))
     penalty = jnp.where(kept, 0, penalty)

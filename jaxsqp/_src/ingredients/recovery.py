@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import choose, record
-from jaxsqp._src.ingredients import restoration
+from jaxsqp._src.ingredients import release, restoration
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.state import Progress, Restoration, State
 from jaxsqp._src.linalg import max_abs
+from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Problem
 
 # A step too small to show in the merit counts 1; a search that finds no step counts this.
@@ -40,6 +41,7 @@ class Tactic:
 
     learns: Array  # rebuild the Hessian, with the multipliers just found
     escapes: Array  # look for negative curvature
+    releases: Array  # let the inequalities' true values, not their linearisations, stop the step
     relaxes: Array
     starts_restoration: Array
     reweighs_restoration: Array
@@ -51,14 +53,21 @@ class Tactic:
 
     @property
     def chosen(self) -> Array:
-        return self.learns | self.escapes | self.relaxes | self.changes_objective
+        return self.learns | self.escapes | self.releases | self.relaxes | self.changes_objective
 
 
 def fresh_progress(like: Array) -> Progress:
     none, one = jnp.int32(0), jnp.ones_like(like)
-    return Progress(
-        RADIUS * one, one, trouble=none, least_error=jnp.inf * one, escape=none, retries=none
-    )
+    return Progress(RADIUS * one, one, none, jnp.inf * one, escape=none, retries=none)
+
+
+def is_stuck(settings: Settings, state: State) -> Array:
+    """Whether even a fresh Hessian has achieved nothing."""
+    return state.progress.trouble >= STUCK_AT[settings.hessian]
+
+
+def is_out_of_remedies(state: State) -> Array:
+    return state.progress.trouble >= GIVE_UP_AT
 
 
 def strongly_active(problem: Problem, state: State, plan: Plan) -> Array:
@@ -78,9 +87,9 @@ def _next_restoration(problem: Problem, state: State, plan: Plan, tactic: Tactic
     active = state.restoration.active & ~tactic.ends_restoration
     current = replace(state.restoration, active=active, second_order=jnp.bool_(True))
     plain = restoration.in_plain_units(
-        state, plan.local.violations, at_minimum=state.progress.trouble < GIVE_UP_AT
+        state, plan.local.violations, at_minimum=~is_out_of_remedies(state)
     )
-    new = restoration.begin(problem, state.point, state.best.shortfall)
+    new = restoration.begin(problem, state.point, state.near_reach, state.best.shortfall)
     return choose(
         tactic.starts_restoration, new, choose(tactic.reweighs_restoration, plain, current)
     )
@@ -92,7 +101,8 @@ def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, radius: Ar
     `radius` limits the next step if the last was refused only for its derivatives; else it is 0.
     """
     before, curvature, direction = state.progress, state.curvature, plan.direction
-    overshot, restarts = radius > 0, tactic.changes_objective
+    released = tactic.releases | state.releasing
+    overshot, restarts = radius > 0, tactic.changes_objective | released
     failed = ~(tactic.chosen | direction.escaping | overshot)
     # A violation that is already within tolerance need not be reduced at all.
     relaxed = jnp.where(plan.local.infeasibility > 1, RELAXATION * before.ambition, 0)
@@ -108,20 +118,23 @@ def retry(problem: Problem, state: State, plan: Plan, tactic: Tactic, radius: Ar
 
     uninformative = direction.escaping | ~direction.consistent
     multipliers = jnp.where(uninformative, state.multipliers, direction.multipliers)
+    working = jnp.where(uninformative, state.working, strongly_active(problem, state, plan))
+    edge = release.edge(problem, direction.members, direction.multipliers * plan.local.rows.scale)
     return replace(
         state,
         multipliers=jnp.where(restarts, 0, multipliers),
-        working=jnp.where(uninformative, state.working, strongly_active(problem, state, plan))
-        & ~restarts,
+        working=jnp.where(state.releasing, edge, working & ~restarts),
         penalty=jnp.where(restarts, 0, state.penalty),
         curvature=replace(
             curvature,
             damping=jnp.where(restarts | tactic.escapes, 0, damping),
             stale=curvature.stale | ~(overshot | tactic.relaxes),
+            basis=jnp.where(tactic.releases, plan.model.basis, curvature.basis),
         ),
-        gauge=replace(state.gauge, due=failed),
+        gauge=replace(state.gauge, due=failed | tactic.releases),
         restoration=_next_restoration(problem, state, plan, tactic),
         progress=replace(
             choose(restarts, fresh_progress(radius), progress), retries=before.retries + 1
         ),
+        release=replace(state.release, stage=state.release.stage + released),
     )

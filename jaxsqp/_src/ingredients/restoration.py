@@ -42,9 +42,9 @@ def inactive(point: Point) -> Restoration:
     return Restoration(no, jnp.zeros_like(point.rows), no, zero, zero, zero, jnp.int32(NO_DEADLINE))
 
 
-def begin(problem: Problem, point: Point, least_violation: Array) -> Restoration:
+def begin(problem: Problem, point: Point, reach: Array, least_violation: Array) -> Restoration:
     """Weigh each row by its own scale, so that the path does not depend on its units."""
-    extent = point.extent()
+    extent = point.extent(reach)
     weights = jnp.where(extent > 0, 1 / extent, 1)
     violations = problem.violations(point.rows)
     record = jnp.where(least_violation > 0, least_violation, jnp.max(violations))

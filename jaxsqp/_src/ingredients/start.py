@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import choose, loop, record, run_if
-from jaxsqp._src.ingredients import gauge, recovery, restoration
+from jaxsqp._src.ingredients import gauge, recovery, release, restoration
 from jaxsqp._src.ingredients.state import Curvature, Report, State
 from jaxsqp._src.linalg import all_finite, irregular_vector, pick
 from jaxsqp._src.options import Settings
@@ -107,7 +107,8 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
     restoring = ~feasible & follows_paper
     phase = restoration.inactive(point)
     if follows_paper:
-        phase = choose(restoring, restoration.begin(problem, point, zero), phase)
+        reach = jnp.maximum(jnp.abs(point.x), 1)
+        phase = choose(restoring, restoration.begin(problem, point, reach, zero), phase)
     valid = _valid_bounds(problem)
     violations = problem.violations(point.rows)
     if problem.bounded:  # so that the message names the first bound at fault
@@ -128,7 +129,8 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         gauge=gauge.unmeasured(problem, point),
         restoration=phase,
         progress=recovery.fresh_progress(zero),
-        best=Report(point.x, point.fun, violations, unknown, zeros, zero + jnp.inf),
+        release=release.unused(zero),
+        best=Report(point.x, point.fun, violations, unknown, zeros, zeros != 0, zero + jnp.inf),
         iterations=jnp.int32(0),
         status=jnp.where(jnp.all(valid), status, int(Status.INVALID_BOUNDS)),
     )

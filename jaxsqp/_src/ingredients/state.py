@@ -23,9 +23,15 @@ class Curvature:
 class Gauge:
     """Measured scales, which make tests independent of the units of f and x."""
 
-    typical: Array  # each variable's size when it is near zero
+    start: Array  # |x0|
+    span: Array  # how far each variable must move to matter to some function, if less than 1
+    steepest: Array  # the largest slope of f seen in each variable
+    heights: Array  # how large f and each row of g and h have been, beside any one variable's part
     response: Array  # how much each entry of ∇L changes when x moves by its own size
-    peak: Array  # the largest such change of f seen anywhere
+    bend: Array  # the most that each row of g and h has been seen to curve over that distance
+    noise: Array  # the rounding of each row that is no more than rounding; for the others, 0
+    peak: Array  # the largest change of f over that distance seen anywhere
+    typical: Array  # each variable's size when it is near zero
     x_scale: Array  # at the start
     row_scale: Array  # each row's extent at the start
     row_terms: Array  # |A||x| + |row| at the start
@@ -61,6 +67,15 @@ class Progress:
 
 
 @record
+class Release:
+    """A verdict that is put off while the rows are tried on their true values."""
+
+    stage: Array  # 0 unless that is under way
+    verdict: Array
+    fun: Array  # f where it last began
+
+
+@record
 class Report:
     """A point as it is shown to the user."""
 
@@ -69,6 +84,7 @@ class Report:
     violations: Array  # by row
     optimality: Array
     multipliers: Array
+    active: Array
     shortfall: Array  # 0 if feasible to tolerance, else the violation
 
 
@@ -84,6 +100,7 @@ class State:
     gauge: Gauge
     restoration: Restoration
     progress: Progress
+    release: Release
     best: Report
     iterations: Array
     status: Array
@@ -92,3 +109,17 @@ class State:
     def size(self) -> Array:
         """The size of each variable, as best known."""
         return jnp.maximum(jnp.abs(self.point.x), self.gauge.typical)
+
+    @property
+    def reach(self) -> Array:
+        """The same, but never so small that it would freeze a variable."""
+        return jnp.maximum(self.size, self.gauge.span)
+
+    @property
+    def near_reach(self) -> Array:
+        """The same, without the large spans that only slopes speak for."""
+        return jnp.maximum(self.size, jnp.minimum(self.gauge.span, 1))
+
+    @property
+    def releasing(self) -> Array:
+        return self.release.stage > 0

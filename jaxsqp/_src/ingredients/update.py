@@ -5,11 +5,12 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.ingredients import curvature, gauge, recovery, restoration
+from jaxsqp._src.control import run_if
+from jaxsqp._src.ingredients import curvature, gauge, recovery, release, restoration
 from jaxsqp._src.ingredients.arc_search import Trial
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.state import Progress, State
-from jaxsqp._src.linalg import max_abs
+from jaxsqp._src.linalg import largest, max_abs, pick, vecmat
 from jaxsqp._src.options import Settings
 from jaxsqp._src.problem import Point, Problem
 
@@ -20,14 +21,34 @@ CRAWL = 1e-3
 AMBITION_GROWTH = 2.0
 # The next Hessian's multipliers are at most this many times a first-order estimate.
 MULTIPLIER_CAP = 10.0
+# Forces this many times the slope of f mostly cancel each other.
+CANCELLATION = 100
 
 
-def _restrained_multipliers(plan: Plan) -> Array:
-    """The subproblem's multipliers, scaled down if they dwarf an estimate that leaves out H·d.
+def _smallest_multipliers(plan: Plan) -> Array:
+    """The subproblem's multipliers; or, where they are huge only to cancel one inequality that
+    is nearly parallel to the other rows, those of the working set without it."""
+    local, working = plan.local, plan.direction.working
+    multipliers, scale = map(working.gather, (plan.direction.multipliers, local.rows.scale))
+    force = jnp.abs(multipliers) * scale
+
+    def without_strongest(multipliers: Array) -> Array:
+        strongest, slot = largest(jnp.where(working.gather(local.rows.equality), 0, force))
+        coupling = vecmat(pick(working.dual, slot, axis=1), working.dual)
+        rest = multipliers - coupling * pick(multipliers, slot) / pick(coupling, slot)
+        smaller = (strongest > 0) & (MULTIPLIER_CAP * max_abs(rest * scale) < strongest)
+        return jnp.where(smaller, rest, multipliers)
+
+    cancel = jnp.max(force) > CANCELLATION * max_abs(local.point.gradient * local.size)
+    return working.scatter(run_if(cancel, without_strongest, multipliers))
+
+
+def _restrained(plan: Plan, multipliers: Array) -> Array:
+    """The multipliers, scaled down if they dwarf an estimate that leaves out H·d.
 
     They grow with H, and H with them. Away from a solution that feedback can run away.
     """
-    local, working, multipliers = plan.local, plan.direction.working, plan.direction.multipliers
+    local, working = plan.local, plan.direction.working
     estimate = max_abs((working.gradient @ working.dual) * working.gather(local.rows.scale))
     limit = MULTIPLIER_CAP * jnp.maximum(estimate, max_abs(local.point.gradient * local.size))
     force = max_abs(multipliers * local.rows.scale)
@@ -45,7 +66,8 @@ def _progress(state: State, plan: Plan, trial: Trial) -> Progress:
     # Rows that already hold to tolerance must not drag x further out.
     content = curvature.levels_off(state, trial) & (local.infeasibility <= 1)
     return Progress(
-        radius=recovery.RADIUS * jnp.maximum(max_abs((trial.x - state.point.x) / local.reach), 1),
+        radius=recovery.RADIUS
+        * jnp.maximum(max_abs((trial.x - state.point.x) / state.near_reach), 1),
         ambition=jnp.where(content, 0, jnp.where(ambition > 0, ambition, 1)),
         trouble=jnp.where(productive, 0, before.trouble + setback),
         least_error=jnp.where(productive, jnp.inf, jnp.where(crawls, 0, before.least_error)),
@@ -58,28 +80,36 @@ def advance(
     problem: Problem, settings: Settings, state: State, plan: Plan, trial: Trial, point: Point
 ) -> State:
     old, direction = state.point, plan.direction
+    multipliers = _smallest_multipliers(plan)
+    # Weights that only matched cancelling multipliers are not remembered.
+    cancelled = jnp.any(multipliers != direction.multipliers)
+    penalty = jnp.minimum(plan.merit.penalty, jnp.where(cancelled, state.penalty, jnp.inf))
     # An escape's multipliers belong to its false gradient.
-    weights = old.split(jnp.where(direction.escaping, state.multipliers, direction.multipliers))[0]
+    weights = old.split(jnp.where(direction.escaping, state.multipliers, multipliers))[0]
     change = point.gradient - old.gradient + weights @ (point.jacobian - old.jacobian)
     progress = _progress(state, plan, trial)
     troubled = progress.trouble >= recovery.REBUILD_AT
     gain = jnp.where(state.restoration.second_order, restoration.FAST_GAIN, restoration.SLOW_GAIN)
     slow = trial.merit > (1 - gain.astype(trial.merit.dtype)) * plan.merit.value
+    noisy = jnp.any(state.gauge.noise > 0)  # such a row may be real at the next point
     feasible = state.feasible | problem.satisfies_g(point.rows)
     # The first point with g <= 0 replaces any earlier best, which could not keep the promise.
     shortfall = jnp.where(feasible == state.feasible, state.best.shortfall, jnp.inf)
     return replace(
         state,
         point=point,
-        multipliers=jnp.where(direction.escaping, state.multipliers, _restrained_multipliers(plan)),
+        multipliers=jnp.where(
+            direction.escaping, state.multipliers, _restrained(plan, multipliers)
+        ),
         working=direction.members,
-        penalty=plan.merit.penalty,
+        penalty=penalty,
         feasible=feasible,
         step_size=trial.length,
         curvature=curvature.after_step(settings, state, plan, trial, change, troubled),
-        gauge=replace(gauge.after_step(problem, state, point, change), due=troubled),
+        gauge=replace(gauge.after_step(problem, state, point, change), due=troubled | noisy),
         restoration=replace(state.restoration, second_order=slow),
         progress=progress,
+        release=replace(state.release, stage=jnp.int32(release.NONE)),
         best=replace(state.best, shortfall=shortfall),
         iterations=state.iterations + 1,
     )
