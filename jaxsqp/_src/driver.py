@@ -92,4 +92,5 @@ def _move(
 
     spent = release.is_spent(state, proposal.local.rows.scale)
     moves = trial.accepted & all_finite(there.gradient, there.jacobian)
+    moves &= release.has_landed(problem, state, proposal.local.flat_rows, there)
     return first_of((moves, advance), (running & ~spent, retry), otherwise=stop)

@@ -61,7 +61,7 @@ class Errors:
     relative: Array  # the KKT error, free of units
     absolute: Array  # the same in the user's units
     step: Array  # the next step, over the size of x
-    unopposed: Array  # some entry of ∇L is small only beside other variables' terms
+    unopposed: Array  # the entries of ∇L that are small only beside other variables' terms
 
 
 def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dtype) -> Limits:
@@ -97,7 +97,7 @@ def kkt_errors(
     gap = jnp.max(strength * jnp.maximum(slack - 2 * scales.margins, 0))
     absolute = jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
     rounding = RESIDUAL_ULPS * problem.eps * largest / scales.reach
-    return relative, absolute, jnp.any(residual > UNOPPOSED * terms + rounding)
+    return relative, absolute, residual > UNOPPOSED * terms + rounding
 
 
 def passes(errors: Errors, tol: Array) -> Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import loop, record, run_if
-from jaxsqp._src.ingredients import correction, gauge, restoration, subproblem
+from jaxsqp._src.ingredients import correction, gauge, release, restoration, subproblem
+from jaxsqp._src.ingredients.local_model import TOLERANCE_ULPS
 from jaxsqp._src.ingredients.merit import objective_at
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.state import State
@@ -78,14 +79,14 @@ class _Search:
         explained = 2 * length * jnp.abs(merit.slope) + merit.allowance
         explained += self.plan.local.f_weight * gauge.negligible_change(self.state)
         promised = length**2 * (direction.coordinates @ direction.coordinates)
-        descent -= jnp.where(
-            self.state.releasing, 2 * merit.allowance + self.plan.local.least_gain, 0
-        )
+        # The slope of a release counts on the rows' leeway, so it promises nothing.
+        real_gain = merit.allowance + self.plan.local.least_gain
+        descent = jnp.where(self.state.releasing, -real_gain, descent)
         return merit.value + jnp.where(
             direction.escaping, -ESCAPE_GAIN * promised - explained, descent
         )
 
-    def admits(self, rows: Array, tight: Array, stride: Array) -> Array:
+    def admits(self, x: Array, rows: Array, tight: Array, stride: Array) -> Array:
         """Whether rows that must hold do (2.10), and the others stay fenced in."""
         problem, state, local = self.problem, self.state, self.plan.local
         now, at_start = state.point.rows, state.gauge.row_scale
@@ -102,8 +103,12 @@ class _Search:
         fence = jnp.where(local.noise_rows, jnp.inf, fence)
         # A release has no penalty, so it may not trade violation for f. A flat row has no slope
         # to set its tolerance by.
-        fence = jnp.where(state.releasing, jnp.maximum(tolerance, local.violations), fence)
-        fence += jnp.where(local.flat_rows, problem.eps**0.5 * state.gauge.bend * stride**2, 0)
+        rounding = TOLERANCE_ULPS * problem.eps * local.point.abs_times(jnp.abs(x - state.point.x))
+        fence = jnp.where(
+            state.releasing, jnp.maximum(tolerance + rounding, local.violations), fence
+        )
+        flat = problem.eps**release.FLAT_EXPONENT * state.gauge.bend * stride**2
+        fence += jnp.where(local.flat_rows, flat, 0)
         kept = jnp.where(local.flat_rows, jnp.maximum(now, 0), kept)
         ceiling = jnp.where(
             problem.is_bound, 0, jnp.where(problem.is_g & state.feasible, kept, fence)
@@ -186,7 +191,8 @@ class _Search:
         # A correction longer than the step itself is outside the range of the expansion.
         straight = length * direction.step
         detour = max_abs((solved.step - straight) / local.reach)
-        viable = solved.consistent & (detour <= max_abs(straight / local.reach) + problem.eps**0.5)
+        in_range = detour <= max_abs(straight / local.reach) + problem.eps**0.5
+        viable = solved.consistent & (in_range | self.state.releasing)
         return replace(
             trial,
             x=jnp.where(viable, self.place(solved.step, solved.working.includes, values), point.x),
@@ -206,7 +212,7 @@ class _Search:
             problem, local, fun, rows
         ) + self.plan.merit.penalty @ problem.violations(rows)
         stride = max_abs(direction.step / local.size)
-        admitted = self.admits(rows, trial.tight, trial.length * stride)
+        admitted = self.admits(trial.x, rows, trial.tight, trial.length * stride)
         acceptable = admitted & (merit <= self.target(trial.length))
         accepted = acceptable & all_finite(fun, rows) & jnp.any(trial.x != local.point.x)
         testing = direction.escaping | self.state.releasing
@@ -231,6 +237,7 @@ def search(problem: Problem, settings: Settings, state: State, plan: Plan, wante
     arc, point, direction = _Search(problem, settings, state, plan), state.point, plan.direction
     one = jnp.ones_like(point.fun)
     length = jnp.minimum(one, state.progress.radius / max_abs(direction.step / state.near_reach))
+    length = jnp.where(state.releasing, one, length)  # the sizes may be what is in doubt
     if settings.follows_paper:  # which starts from t = 1, unless that has just overshot
         length = jnp.where(state.progress.retries > 0, length, one)
     length = run_if(state.restoration.active & ~direction.escaping, arc.to_new_rows, length)

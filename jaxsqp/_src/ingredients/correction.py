@@ -14,9 +14,8 @@ MAX_TILT = 0.05
 
 def shortened(local: LocalModel, members: Array, length: Array) -> Array:
     """Row constants for which the subproblem's solution is `length` times the full step."""
-    return jnp.where(
-        members | local.rows.equality | (local.values > 0), length * local.values, local.values
-    )
+    approached = (members | local.rows.equality | (local.values > 0)) & ~local.held_rows
+    return jnp.where(approached, length * local.values, local.values)
 
 
 def shift(

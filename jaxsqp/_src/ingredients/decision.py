@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import choose, run_if
-from jaxsqp._src.ingredients import recovery, release, restoration, termination
+from jaxsqp._src.control import run_if
+from jaxsqp._src.ingredients import gauge, recovery, release, restoration, termination
 from jaxsqp._src.ingredients.plan import Plan
 from jaxsqp._src.ingredients.recovery import Tactic
-from jaxsqp._src.ingredients.state import Progress, Release, State
+from jaxsqp._src.ingredients.state import Progress, State
 from jaxsqp._src.ingredients.termination import Assessment
 from jaxsqp._src.linalg import max_abs
 from jaxsqp._src.options import Settings
@@ -77,7 +77,7 @@ def _tactic(
     # and then its short step says nothing. It matters unless x is at a vertex or exact.
     # So may any older model, for a variable that is still small but has a slope of its own.
     unproven = (
-        (~state.curvature.proven | found.unopposed)
+        (~state.curvature.proven | jnp.any(found.unopposed))
         & ~state.curvature.stale
         & (not settings.follows_paper)
         & (direction.working.count < direction.step.size)
@@ -117,13 +117,14 @@ def _verdict(
     final = stationary & ~tactic.chosen
     unrestorable = final & state.restoration.active
     gives_up = recovery.is_out_of_remedies(state) & ~tactic.chosen
+    stalls = gives_up | unrestorable | (state.progress.retries > MAX_RETRIES)
     confirms = stationary & (tactic.escapes | tactic.learns)
     status = jnp.int32(RUNNING)
     for condition, verdict in (  # later entries take precedence
-        (gives_up | unrestorable | (state.progress.retries > MAX_RETRIES), Status.STALLED),
+        (stalls, Status.STALLED),
         ((state.iterations >= limits.max_iter) & ~confirms, Status.MAX_ITER),
         (unrestorable & found.clearly_violated & (state.best.shortfall > 0), Status.INFEASIBLE),
-        (termination.diverges(state, plan.local, limits.tol), Status.UNBOUNDED),
+        (termination.diverges(state, plan.local, limits.tol, stalls), Status.UNBOUNDED),
         (final & ~state.restoration.active, Status.CONVERGED),
     ):
         status = jnp.where(condition, int(verdict), status)
@@ -133,17 +134,17 @@ def _verdict(
 def _needs_release(
     settings: Settings, state: State, plan: Plan, found: Assessment, verdict: Array
 ) -> Array:
-    """Whether rows hold x at a verdict, by a linearisation that is in doubt or got x stuck."""
+    """Whether a verdict rests on a linearisation or a size that is in doubt, or got x stuck."""
     direction = plan.direction
     ends = (verdict == int(Status.CONVERGED)) | (verdict == int(Status.STALLED))
-    held = (direction.working.count > 0) & found.nearly_feasible & ~state.restoration.active
-    untried = state.point.fun < state.release.fun  # so that releases cannot cycle
-    stuck = ~found.stationary | recovery.is_stuck(settings, state)
-    return run_if(
-        ends & held & untried & (not settings.follows_paper),
-        lambda _: stuck | release.is_in_doubt(state, direction.working, direction.multipliers),
-        jnp.bool_(False),
-    )
+    ends &= found.nearly_feasible & ~state.restoration.active & (not settings.follows_paper)
+
+    def in_doubt(_: Array) -> Array:
+        stuck = ~found.stationary | recovery.is_stuck(settings, state)
+        curved = release.is_in_doubt(state, direction.working, direction.multipliers)
+        return (stuck & (direction.working.count > 0)) | curved | jnp.any(found.unopposed)
+
+    return run_if(ends, in_doubt, jnp.bool_(False))
 
 
 def decide(
@@ -166,9 +167,10 @@ def decide(
     tactic = jax.tree.map(lambda chosen: chosen & ~state.releasing, tactic)
     out_of_steps = state.releasing & (state.iterations >= limits.max_iter)
     status = jnp.where(tactic.releases | state.releasing, RUNNING, verdict)
-    put_off = Release(state.release.stage, verdict, state.point.fun)
+    put_off = jnp.where(tactic.releases, verdict, state.release.verdict)
     return replace(
         state,
         status=jnp.where(out_of_steps, int(Status.MAX_ITER), status),
-        release=choose(tactic.releases, put_off, state.release),
+        gauge=gauge.widened(state, tactic.releases & found.unopposed),
+        release=replace(state.release, verdict=put_off),
     ), tactic

@@ -50,7 +50,7 @@ def _resized(problem: Problem, gauge: Gauge, point: Point) -> Gauge:
     others = jnp.abs(point.rows[:count] - jnp.sum(parts, axis=1)) + total
     others -= jnp.max(jnp.abs(parts), axis=1)  # or a row such as −x would vouch for any x
     # Nor may rounding in one factor of a product pass for that row's size.
-    rounding = ZERO_ULPS * problem.eps * matvec(jnp.abs(point.jacobian), gauge.typical)
+    rounding = ZERO_ULPS * problem.eps * matvec(jnp.abs(point.jacobian), gauge.span)
     of_rows = jnp.where(others > problem.eps**0.5 * total + rounding, others, 0)
     of_f = jnp.abs(point.fun) + jnp.abs(point.gradient) @ jnp.abs(point.x)
     heights = jnp.maximum(gauge.heights, jnp.concatenate([of_f[None], of_rows]))
@@ -67,6 +67,14 @@ def _resized(problem: Problem, gauge: Gauge, point: Point) -> Gauge:
     span = jnp.maximum(small, large)
     typical = jnp.maximum(typical, jnp.minimum(gauge.start, large))
     return replace(gauge, span=span, steepest=steepest, heights=heights, typical=typical)
+
+
+def widened(state: State, doubted: Array) -> Gauge:
+    """Let these variables span as much as f alone would have them."""
+    gauge = state.gauge
+    span = jnp.minimum(ratio(gauge.peak, SPAN_SLACK * gauge.steepest), DIVERGENCE)
+    doubted &= gauge.steepest > 0
+    return replace(gauge, span=jnp.where(doubted, jnp.maximum(span, gauge.span), gauge.span))
 
 
 def unmeasured(problem: Problem, point: Point) -> Gauge:
@@ -97,6 +105,11 @@ def has_run_away(state: State) -> Array:
     """Whether x has diverged, or f has fallen so far that arithmetic on it is about to overflow."""
     point = state.point
     return (max_abs(point.x) > DIVERGENCE * state.gauge.x_scale) | (point.fun < -far(point.fun))
+
+
+def is_lost_in_rounding(state: State) -> Array:
+    """Whether x has grown so much that the rows' margins may be as large as the start."""
+    return ZERO_ULPS * max_abs(state.point.x) > DIVERGENCE * state.gauge.x_scale
 
 
 def far_out(state: State) -> Array:
@@ -182,7 +195,12 @@ def probe(problem: Problem, state: State) -> State:
         state,
         feasible=state.feasible | problem.satisfies_g(point.rows, noise),
         gauge=replace(
-            gauge, response=change / span, bend=bend, noise=noise, peak=peak, due=jnp.bool_(False)
+            gauge,
+            response=change / span,
+            bend=bend,
+            noise=noise,
+            peak=peak,
+            due=jnp.bool_(False),
         ),
         curvature=replace(state.curvature, basis=basis),
     )

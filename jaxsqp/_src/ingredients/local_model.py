@@ -42,6 +42,7 @@ class LocalModel:
     violations: Array
     infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
     noise_rows: Array  # identities, which are no more than rounding
+    held_rows: Array  # inequalities that a release keeps at zero
     flat_rows: Array  # left out of the subproblem, and judged by their values alone
 
 
@@ -107,5 +108,6 @@ def build(problem: Problem, state: State, tol: Array) -> LocalModel:
         violations=violations,
         infeasibility=infeasibility,
         noise_rows=noise_rows,
+        held_rows=held,
         flat_rows=flat_rows,
     )

@@ -12,6 +12,9 @@ from jaxsqp._src.problem import Problem
 
 # Rounding in the objective, in ulps of its value and of its first-order terms.
 OBJECTIVE_ULPS = 4
+# A predicted gain is lost in rounding if it is within this many allowances, and within this many
+# times sqrt(eps) of the objective's terms.
+UNRESOLVABLE, COARSEST = 1e3, 10
 # A weight strictly above the multiplier makes any reduction of violation count as descent.
 PENALTY_FACTOR = 1.5
 # The share of an excess weight that survives an iteration. Powell's 1/2 lets one wild multiplier
@@ -25,6 +28,7 @@ class Merit:
     value: Array  # at the current point
     slope: Array  # predicted change over the full step
     allowance: Array  # changes below this are rounding
+    resolution: Array  # a predicted gain below this cannot be told from rounding
 
 
 def build(problem: Problem, state: State, local: LocalModel, direction: Direction) -> Merit:
@@ -40,15 +44,18 @@ def build(problem: Problem, state: State, local: LocalModel, direction: Directio
     predicted = problem.violations(point.rows + point.times(direction.step))
     terms = jnp.abs(local.objective) + jnp.abs(point.gradient) @ jnp.abs(point.x)
     of_rows = (2 * strength + penalty) @ local.rows.margin
+    # Nearly dependent rows have huge multipliers, which must excuse neither a rise of f nor a gain
+    # that is left untaken.
+    most = problem.eps**0.5 * (terms + jnp.abs(point.gradient) @ local.size)
     if not problem.is_h.any():
-        # Nearly dependent rows have huge multipliers, which must not excuse a rise of f.
-        most = problem.eps**0.5 * (terms + jnp.abs(point.gradient) @ local.size)
         of_rows = jnp.where(state.feasible, jnp.minimum(of_rows, most), of_rows)
+    allowance = OBJECTIVE_ULPS * problem.eps * terms + of_rows
     return Merit(
         penalty=penalty,
         value=local.objective + penalty @ local.violations,
         slope=point.gradient @ direction.step + penalty @ (predicted - local.violations),
-        allowance=OBJECTIVE_ULPS * problem.eps * terms + of_rows,
+        allowance=allowance,
+        resolution=jnp.minimum(UNRESOLVABLE * allowance, COARSEST * most),
     )
 
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsqp._src.ingredients.state import Release, State
 from jaxsqp._src.ingredients.working_set import WorkingSet
 from jaxsqp._src.linalg import indices, largest, matvec, max_abs, vecmat
-from jaxsqp._src.problem import Problem
+from jaxsqp._src.problem import Point, Problem
 from jaxsqp._src.status import RUNNING
 
 # The passes. LOOSE lets the subproblem overstep its inequalities. CORNER leaves out the flat rows
@@ -26,12 +26,15 @@ DOUBT = 30
 # A row is active at a corner if it is within eps to this power of its scale: corners are
 # approached slowly, so they are met only roughly.
 CORNER_EXPONENT = 1 / 4
+# A flat row has stayed at zero if it is within eps to this power of what its curvature could give,
+# and to the second power of its scale where the step ends, which no wrong size can inflate so much.
+FLAT_EXPONENT, LANDING_EXPONENT = 2 / 5, 1 / 3
 # A gain is real if it is this many times what f can gain by using up the rows' tolerance.
 REAL_GAIN = 4
 
 
-def unused(like: Array) -> Release:
-    return Release(jnp.int32(NONE), jnp.int32(RUNNING), jnp.full_like(like, jnp.inf))
+def unused() -> Release:
+    return Release(jnp.int32(NONE), jnp.int32(RUNNING))
 
 
 def is_in_doubt(state: State, working: WorkingSet, multipliers: Array) -> Array:
@@ -65,6 +68,13 @@ def held(problem: Problem, state: State, scale: Array) -> Array:
 def least_gain(state: State, tol: Array) -> Array:
     slope = jnp.abs(state.point.gradient) @ state.size
     return jnp.where(state.releasing, REAL_GAIN * tol * slope, 0)
+
+
+def has_landed(problem: Problem, state: State, flat: Array, there: Point) -> Array:
+    """Whether the rows that were left out as flat still hold at `there`."""
+    allowed = problem.eps**LANDING_EXPONENT * there.abs_times(state.size)
+    allowed = jnp.maximum(allowed, problem.violations(state.point.rows))
+    return jnp.all(~flat | (problem.violations(there.rows) <= allowed))
 
 
 def edge(problem: Problem, members: Array, forces: Array) -> Array:

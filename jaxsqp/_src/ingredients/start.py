@@ -129,7 +129,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         gauge=gauge.unmeasured(problem, point),
         restoration=phase,
         progress=recovery.fresh_progress(zero),
-        release=release.unused(zero),
+        release=release.unused(),
         best=Report(point.x, point.fun, violations, unknown, zeros, zeros != 0, zero + jnp.inf),
         iterations=jnp.int32(0),
         status=jnp.where(jnp.all(valid), status, int(Status.INVALID_BOUNDS)),

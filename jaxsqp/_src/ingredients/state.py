@@ -72,7 +72,6 @@ class Release:
 
     stage: Array  # 0 unless that is under way
     verdict: Array
-    fun: Array  # f where it last began
 
 
 @record

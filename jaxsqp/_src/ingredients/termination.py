@@ -16,15 +16,13 @@ from jaxsqp._src.stopping import Errors, Limits, Scales
 
 # A violation within this many safety margins is rounding, and no evidence of infeasibility.
 CLEAR_MARGINS = 16
-# A predicted decrease within this many allowances cannot be told from rounding.
-UNRESOLVABLE = 1e3
 
 
 @record
 class Assessment:
     optimality: Array
     multipliers: Array
-    unopposed: Array  # some entry of ∇L is small only beside other variables' terms
+    unopposed: Array  # the entries of ∇L that are small only beside other variables' terms
     nearly_feasible: Array  # to the noise floor's tolerance
     clearly_violated: Array  # beyond that, and beyond the rounding of some row's present terms
     stationary: Array  # a KKT point of the current objective, to tolerance
@@ -68,7 +66,7 @@ def assess(
     # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.
     level = jnp.all(local.point.gradient == 0)
     multipliers, step = (jnp.where(level, 0, a) for a in (direction.multipliers, direction.step))
-    gain_is_rounding = -plan.merit.slope <= UNRESOLVABLE * plan.merit.allowance
+    gain_is_rounding = -plan.merit.slope <= plan.merit.resolution
     if problem.bounded:
         stuck = gain_is_rounding & recovery.is_stuck(settings, state)
         multipliers = run_if(stuck, lambda m: _settle_bounds(problem, local.point, m), multipliers)
@@ -100,6 +98,11 @@ def assess(
     )
 
 
-def diverges(state: State, local: LocalModel, tol: Array) -> Array:
-    """Whether x or f has run away among points that are feasible relative to their size."""
-    return gauge.has_run_away(state) & jnp.all(local.violations <= tol * local.rows.scale)
+def diverges(state: State, local: LocalModel, tol: Array, stalls: Array) -> Array:
+    """Whether x or f has run away among points that are feasible as far as rounding tells."""
+    rows = local.rows
+    allowed = jnp.minimum(
+        tol * rows.scale, jnp.maximum(rows.tolerance, CLEAR_MARGINS * rows.margin)
+    )
+    away = gauge.has_run_away(state) | (stalls & gauge.is_lost_in_rounding(state))
+    return away & jnp.all(local.violations <= allowed)
