@@ -38,6 +38,7 @@ class Outcome:
     status: Array
     iterations: Array
     active: Array  # the final working set
+    size: Array  # of each variable, as measured
     basis: Array  # the Hessian model for a warm start; zeros if there is none
     history: History | None
 
@@ -64,7 +65,9 @@ def run(
     )
     reusable = ~state.restoration.active & all_finite(state.curvature.basis, state.best.optimality)
     basis = jnp.where(reusable, state.curvature.basis, 0)
-    return Outcome(state.best, state.status, state.iterations, state.best.active, basis, history)
+    return Outcome(
+        state.best, state.status, state.iterations, state.best.active, state.reach, basis, history
+    )
 
 
 def _move(

@@ -34,14 +34,15 @@ class KktSystem:
         return jnp.concatenate([step, self.duals @ (force - self.hessian @ step)])
 
 
-def _equilibration(hessian: Array, point: Point, multipliers: Array) -> Array:
+def _equilibration(hessian: Array, point: Point, multipliers: Array, size: Array) -> Array:
     """A scale for each variable under which the decisions on rank do not depend on its units."""
     terms = jnp.maximum(jnp.abs(point.gradient), point.abs_combine(jnp.abs(multipliers)))
-    size = jnp.maximum(jnp.abs(point.x), 1)
     return stiffness(hessian, max_abs(terms * point.x), size, size) ** -0.5
 
 
-def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> KktSystem:
+def factorise(
+    problem: Problem, x: Array, multipliers: Array, active: Array, size: Array
+) -> KktSystem:
     point = problem.linearise(x, *problem.values(x))
     hessian = problem.weighted_hessian(x, jnp.ones((), x.dtype), multipliers)
     # Equalities outside the working set depend on its members, or are rounding noise.
@@ -57,7 +58,7 @@ def factorise(problem: Problem, x: Array, multipliers: Array, active: Array) -> 
     hessian = jnp.where(jnp.isfinite(hessian), hessian, hessian.T)
     held = (at_lower | at_upper)[:, None] | (at_lower | at_upper)[None, :]
     hessian = jnp.where(held & ~jnp.isfinite(hessian), 0, hessian)
-    scaling = diagonal_matrix(_equilibration(hessian, point, multipliers))
+    scaling = diagonal_matrix(_equilibration(hessian, point, multipliers, size))
     frame = working_set.factorise(scaling, point.gradient, point, wanted, multipliers != 0)
     null = jnp.where(frame.occupied[:, None], 0, frame.basis)
     reduced = matmul(matmul(null, hessian), null.T)

@@ -44,6 +44,7 @@ def differentiable(settings: Settings, problem: Problem, outcome: Outcome) -> Ou
         problem,
         _Root(report.x, report.multipliers, report.fun),
         outcome.active,
+        outcome.size,
         converged,
     )
     return replace(
@@ -53,7 +54,7 @@ def differentiable(settings: Settings, problem: Problem, outcome: Outcome) -> Ou
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    settings: Settings, problem: Problem, root: _Root, active: Array, converged: Array
+    settings: Settings, problem: Problem, root: _Root, active: Array, size: Array, converged: Array
 ) -> _Root:
     return root
 
@@ -83,7 +84,7 @@ def _kkt_terms(problem: Problem, x: Array, multipliers: Array, active: Array) ->
 def _attach_jvp(
     settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Root, _Root]:
-    problem, root, active, converged = primals
+    problem, root, active, size, converged = primals
     root = _attach(settings, *primals)  # so that this rule can be differentiated in turn
     leaves, structure = jax.tree.flatten(problem)
     directions = {
@@ -108,7 +109,7 @@ def _attach_jvp(
     def with_parameters(moved: dict[int, Array]) -> Problem:
         return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    solution = lax.stop_gradient((problem, root.x, root.multipliers, active))
+    solution = lax.stop_gradient((problem, root.x, root.multipliers, active, size))
     system = run_lanes(kkt_system.factorise, settings.options, *solution)
     with full_precision():
 
