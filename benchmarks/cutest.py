@@ -25,7 +25,7 @@ import jaxsqp
 from benchmarks import ipopt
 from benchmarks.kkt import Judge
 from benchmarks.timing import isolated
-from jaxsqp._src.rolling.loops import rolled
+from jaxsqp._src.compiler.rolling.loops import rolled
 
 MAX_ITER = 1000
 # Nothing is timed here, so the problems are shared between this many processes.

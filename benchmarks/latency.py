@@ -12,7 +12,7 @@ import jaxsqp
 from benchmarks import workloads
 from benchmarks.batches import right_values
 from benchmarks.timing import isolated, race
-from jaxsqp._src.problems import TABLE_1
+from jaxsqp._src.tools.table1 import TABLE_1
 
 CALLS = 64
 FIRST_CALL_ROUNDS = 2

@@ -11,7 +11,7 @@ import numpy as np
 import jaxsqp
 from benchmarks import workloads
 from benchmarks.timing import isolated, peak_megabytes, race
-from jaxsqp._src.problems import TABLE_1
+from jaxsqp._src.tools.table1 import TABLE_1
 
 HS43 = TABLE_1["HS43"]
 LANES = 10_000

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsqp._src.problems import TABLE_1
+from jaxsqp._src.tools.table1 import TABLE_1
 
 BATCH = 4096
 TABLE_PROBLEMS = ("HS43", "HS100", "HS113")

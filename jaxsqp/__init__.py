@@ -1,15 +1,15 @@
 """Differentiable nonlinear constrained optimisation in pure JAX."""
 
 from jaxsqp import plot
-from jaxsqp._src.api import solve
+from jaxsqp._src.interface.api import solve
 from jaxsqp._src.interop.optax_transform import keep_feasible
 from jaxsqp._src.interop.scipy_adapter import scipy_method
 from jaxsqp._src.multistart import multistart
 from jaxsqp._src.options import Options
-from jaxsqp._src.projection import project
-from jaxsqp._src.sampling import sample_starts
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
+from jaxsqp._src.tools.projection import project
+from jaxsqp._src.tools.sampling import sample_starts
 
 __all__ = [
     "Options",

@@ -1,5 +1,5 @@
 """Pictures of a solve. Needs matplotlib, which the `plot` extra installs."""
 
-from jaxsqp._src.plot import convergence, iterates
+from jaxsqp._src.tools.plot import convergence, iterates
 
 __all__ = ["convergence", "iterates"]

@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -43,9 +43,10 @@ def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     )
 
 
-def varying_axes(aval: Any) -> frozenset[Any]:
-    """The axes of an enclosing `shard_map` along which values of this type may differ."""
-    return aval.manual_axis_type.varying
+def vary_with(results: Sequence[Any], sources: Sequence[Any]) -> bool:
+    """Under `shard_map`, whether these types differ between devices wherever those sources do."""
+    axes = {axis for source in sources for axis in source.manual_axis_type.varying}
+    return all(axes <= result.manual_axis_type.varying for result in results)
 
 
 def device_varying(tree: T) -> T:
@@ -53,7 +54,7 @@ def device_varying(tree: T) -> T:
     axes = jax.sharding.get_abstract_mesh().manual_axes
 
     def cast(leaf: Array) -> Array:
-        varying = varying_axes(jax.typeof(leaf))
+        varying = jax.typeof(leaf).manual_axis_type.varying
         return lax.pcast(leaf, tuple(a for a in axes if a not in varying), to="varying")
 
     return jax.tree.map(cast, tree) if axes else tree

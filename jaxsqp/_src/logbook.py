@@ -4,10 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp._src.algebra.dense import put
 from jaxsqp._src.control import record
-from jaxsqp._src.ingredients.state import Report, State
-from jaxsqp._src.linalg import put
-from jaxsqp._src.options import Settings
 
 HEADER = f"{'iter':>5} {'f':>16} {'violation':>10} {'optimality':>10} {'step':>9} {'active':>6}"
 
@@ -23,30 +21,18 @@ class History:
     step_size: Array
 
 
-def _entry(state: State, report: Report) -> History:
-    return History(
-        report.x, report.fun, jnp.max(report.violations), report.optimality, state.step_size
-    )
+def begin(rows: int, entry: History) -> History | None:
+    """A history with this first row, or None if it is to have no rows."""
+    blank = jax.tree.map(lambda a: jnp.full((rows, *a.shape), jnp.nan, a.dtype), entry)
+    return write(blank if rows else None, jnp.int32(0), entry)
 
 
-def begin(settings: Settings, state: State) -> History | None:
-    rows = settings.history_rows
-    if not rows:
-        return None
-    blank = jax.tree.map(
-        lambda a: jnp.full((rows, *a.shape), jnp.nan, a.dtype), _entry(state, state.best)
-    )
-    return _write(blank, state, state.best)
+def write(history: History | None, iteration: Array, entry: History) -> History | None:
+    return history and jax.tree.map(lambda rows, value: put(rows, iteration, value), history, entry)
 
 
-def _write(history: History, state: State, report: Report) -> History:
-    return jax.tree.map(
-        lambda rows, value: put(rows, state.iterations, value), history, _entry(state, report)
-    )
-
-
-def _print_row(first_visit: Array, restoring: Array, iteration: Array, *columns: Array) -> None:
-    if not first_visit:
+def _print_row(is_new: Array, restoring: Array, iteration: Array, *columns: Array) -> None:
+    if not is_new:
         return
     fun, violation, optimality, step, active = (column.item() for column in columns)
     row = f"{int(iteration):5d} {fun:16.8e} {violation:10.2e} {optimality:10.2e}"
@@ -54,24 +40,7 @@ def _print_row(first_visit: Array, restoring: Array, iteration: Array, *columns:
     print(f"{HEADER}\n" * (int(iteration) == 0) + row + " restoring" * bool(restoring), flush=True)
 
 
-def note(
-    settings: Settings, history: History | None, state: State, report: Report, members: Array
-) -> History | None:
-    """Print and record the current iterate, as far as the settings ask for either."""
-    if settings.verbose:
-        entry = _entry(state, report)
-        columns = (
-            entry.fun,
-            entry.violation,
-            entry.optimality,
-            entry.step_size,
-            jnp.count_nonzero(members),
-        )
-        jax.debug.callback(
-            _print_row,
-            state.progress.retries == 0,
-            state.restoration.active,
-            state.iterations,
-            *columns,
-        )
-    return None if history is None else _write(history, state, report)
+def show(iteration: Array, entry: History, active: Array, restoring: Array, is_new: Array) -> None:
+    """Print a line of the iteration table, unless this iterate has had one."""
+    columns = entry.fun, entry.violation, entry.optimality, entry.step_size
+    jax.debug.callback(_print_row, is_new, restoring, iteration, *columns, jnp.sum(active))

@@ -16,22 +16,17 @@ ADVICE = {
     Status.CONVERGED: "The KKT conditions hold to tolerance.",
     Status.MAX_ITER: "Stopped at the iteration limit; x is the best point so far. "
     'Raise max_iter, continue from x with warm_start, or try hessian="exact".',
-    Status.INFEASIBLE: "No nearby point violates the constraints less; "
-    "x is the least-violating one found. "
-    "Check the signs (g <= 0) and the bounds, or try another start.",
+    Status.INFEASIBLE: "No nearby point violates the constraints less; x is the least-violating "
+    "one found. Check the signs (g <= 0) and the bounds, or try another start.",
     Status.UNBOUNDED: "f keeps falling as the iterates run away. "
-    "Add bounds or a missing constraint, "
-    "and check that f is to be minimised.",
-    Status.STALLED: "No step makes progress, yet the KKT conditions do not hold; "
-    "x is the best point so far. "
-    "Look for a kink (abs, max, a norm at zero), a wrong custom derivative or a cusp in the "
-    "constraints, "
-    "or try float64 or a looser tol.",
+    "Add bounds or a missing constraint, and check that f is to be minimised.",
+    Status.STALLED: "No step makes progress, yet the KKT conditions do not hold; x is the best "
+    "point so far. Look for a kink (abs, max, a norm at zero), a wrong custom derivative or a "
+    "cusp in the constraints, or try float64 or a looser tol.",
     Status.NON_FINITE: "x0, or f, g, h or a derivative at x0, is NaN or infinite. "
     "Start inside the functions' domain, and check args.",
     Status.INVALID_BOUNDS: "No value lies between some lower bound and its upper bound, "
-    "or a bound is NaN. "
-    "Check that bounds is (lower, upper) with lower <= upper.",
+    "or a bound is NaN. Check that bounds is (lower, upper) with lower <= upper.",
 }
 
 

@@ -11,14 +11,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsqp._src import api, distribution
 from jaxsqp._src.control import outside_any_trace, record
-from jaxsqp._src.driver import Outcome
-from jaxsqp._src.layout import Layout, PyTree, as_variables
-from jaxsqp._src.program import Inputs, Program
+from jaxsqp._src.interface import api
+from jaxsqp._src.interface.program import Inputs, Program
+from jaxsqp._src.lanes import distribution
+from jaxsqp._src.model.method import Outcome
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
-from jaxsqp._src.tracing import CACHE_SIZE, UserFunction
+from jaxsqp._src.tracing.layout import Layout, PyTree, as_variables
+from jaxsqp._src.tracing.trace import CACHE_SIZE, UserFunction
 
 # The default chunk holds this many entries of dense matrices: a few hundred megabytes in lockstep.
 CHUNK_ENTRIES = 2**22
@@ -166,7 +167,7 @@ def multistart(
             "or drop it."
         )
     run = functools.partial(
-        _multistart, f, g, api.with_defaults(keywords), chunk_size, progress, mesh
+        _multistart, f, g, api.Keywords.with_defaults(keywords), chunk_size, progress, mesh
     )
     return distribution.with_automatic_axes(mesh, run, starts)
 
@@ -174,7 +175,7 @@ def multistart(
 def _multistart(
     f: UserFunction,
     g: UserFunction | None,
-    keywords: dict[str, Any],
+    keywords: api.Keywords,
     chunk_size: int | None,
     progress: bool,
     mesh: Mesh | None,
@@ -182,7 +183,7 @@ def _multistart(
 ) -> MultistartResult:
     count = _count(starts)
     one_start = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), starts)
-    program, inputs = api.prepare(f, g, Layout.of(one_start), **keywords)
+    program, inputs = api.prepare(f, g, Layout.of(one_start), keywords)
 
     if chunk_size is None:
         functions = program.traced.functions

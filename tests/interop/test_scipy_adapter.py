@@ -47,19 +47,29 @@ STYLES = {
 }
 
 
+# Found by SLSQP in SciPy 1.17. They are recorded, since in other releases it gives up on some.
+OPTIMA = {
+    "dicts, args and pairs": [(19 / 8) ** 0.5, (19 / 8) ** 0.5, -0.5],
+    "one dict": [1, 1, -1],
+    "linear and Bounds": [4 / 3, 7 / 6, -0.5],
+    "nonlinear and sparse": [0.7226559, 2.76756892, -1.34845493],
+    "jac=True": [1, 2, 0],
+}
+
+
 @pytest.mark.parametrize("style", STYLES)
 def test_same_optimum_as_slsqp(style):
     call = {"fun": fun, "x0": START, "tol": 1e-10} | STYLES[style]
-    ours = minimize(**call, method=scipy_method)
-    with (
-        pytest.warns() if style == "linear and Bounds" else np.errstate()
-    ):  # SLSQP dislikes mixed rows
-        theirs = minimize(**call, method="SLSQP")
+    ours, x, shift = (
+        minimize(**call, method=scipy_method),
+        np.array(OPTIMA[style], float),
+        call.get("args", 0),
+    )
     assert isinstance(ours, OptimizeResult)
-    assert ours.success and theirs.success
-    assert_allclose(ours.x, theirs.x, atol=1e-4)
-    assert_allclose(ours.fun, theirs.fun, atol=1e-7)
-    assert_allclose(ours.jac, theirs.jac, atol=1e-3)
+    assert ours.success
+    assert_allclose(ours.x, x, atol=1e-6)
+    assert_allclose(ours.fun, fun(x, shift), atol=1e-7)
+    assert_allclose(ours.jac, jax.grad(fun)(x, shift), atol=1e-5)
 
 
 def test_callbacks_maxiter_and_stopping():

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import choose, record
-from jaxsqp._src.layout import PyTree
-from jaxsqp._src.projection import solve_projection
 from jaxsqp._src.solution import Solution
-from jaxsqp._src.tracing import UserFunction
+from jaxsqp._src.tools.projection import solve_projection
+from jaxsqp._src.tracing.layout import PyTree
+from jaxsqp._src.tracing.trace import UserFunction
 
 if TYPE_CHECKING:
     import optax

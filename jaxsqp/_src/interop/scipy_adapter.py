@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._src.api import solve
+from jaxsqp._src.interface.api import solve
 from jaxsqp._src.interop import scipy_constraints
 from jaxsqp._src.options import DEFAULT_MAX_ITER, Hessian
 from jaxsqp._src.solution import Solution

@@ -1,0 +1,88 @@
+"""The last part of the stopping test: that the true rows, not their linearisations, hold x.
+
+Multipliers speak only of linearised rows. Those mislead where a row touches another's surface, and
+where a row has no slope, as a product at its corner. So before such a verdict stands, up to three
+passes search on the rows' true values, and any real gain sets the solve going again.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.active_set.iterate.state import Release, State
+from jaxsqp._src.algebra.dense import indices, largest, matvec, max_abs, vecmat
+from jaxsqp._src.algebra.working_set import WorkingSet
+from jaxsqp._src.model.problem import Point, Problem
+from jaxsqp._src.status import RUNNING
+
+# The passes. LOOSE lets the subproblem overstep its inequalities. CORNER leaves out the flat rows
+# and holds the active ones, for their multipliers. EDGE frees the one that holds f up the most.
+NONE, LOOSE, CORNER, EDGE = range(4)
+# Loose rows give way by this share of their scale: about what a row may curve by over a step of a
+# tenth of the size of x.
+LEEWAY = 1e-2
+# A linearisation is in doubt where curvature outweighs it this many times. At a regular solution
+# the two are of one order.
+DOUBT = 30
+# A row is active at a corner if it is within eps to this power of its scale: corners are
+# approached slowly, so they are met only roughly.
+CORNER_EXPONENT = 1 / 4
+# A flat row has stayed at zero if it is within eps to this power of what its curvature could give,
+# and to the second power of its scale where the step ends, which no wrong size can inflate so much.
+FLAT_EXPONENT, LANDING_EXPONENT = 2 / 5, 1 / 3
+# A gain is real if it is this many times what f can gain by using up the rows' tolerance.
+REAL_GAIN = 4
+
+
+def unused() -> Release:
+    return Release(jnp.int32(NONE), jnp.int32(RUNNING))
+
+
+def is_in_doubt(state: State, working: WorkingSet, multipliers: Array) -> Array:
+    """Whether the working set would hold x somewhere quite else if its rows curved as they can."""
+    shift = working.gather(jnp.sign(multipliers) * state.scaling.bend)
+    return max_abs(vecmat(matvec(working.dual, shift), working.basis) / state.size) > DOUBT
+
+
+def _are_flat(state: State, scale: Array) -> Array:
+    return state.scaling.bend > DOUBT * scale
+
+
+def leeway(problem: Problem, state: State) -> Array:
+    """By how much the subproblem may overstep each row."""
+    loose = (state.release.stage == LOOSE) & ~problem.is_h
+    return jnp.where(loose, LEEWAY * state.point.abs_times(state.reach), 0)
+
+
+def left_out(state: State, scale: Array) -> Array:
+    return (state.release.stage >= CORNER) & _are_flat(state, scale)
+
+
+def held(problem: Problem, state: State, scale: Array) -> Array:
+    """The inequalities that the subproblem must treat as equalities."""
+    active = jnp.abs(state.point.rows) <= problem.eps**CORNER_EXPONENT * scale
+    return jnp.where(
+        state.release.stage == CORNER, active, state.working & (state.release.stage == EDGE)
+    )
+
+
+def least_gain(state: State, tol: Array) -> Array:
+    slope = jnp.abs(state.point.gradient) @ state.size
+    return jnp.where(state.releasing, REAL_GAIN * tol * slope, 0)
+
+
+def has_landed(problem: Problem, state: State, flat: Array, there: Point) -> Array:
+    """Whether the rows that were left out as flat still hold at `there`."""
+    allowed = problem.eps**LANDING_EXPONENT * there.abs_times(state.size)
+    allowed = jnp.maximum(allowed, problem.violations(state.point.rows))
+    return jnp.all(~flat | (problem.violations(there.rows) <= allowed))
+
+
+def edge(problem: Problem, members: Array, forces: Array) -> Array:
+    """The members, less the inequality whose multiplier is most negative."""
+    forces = jnp.where(problem.is_h, 0, forces)
+    return members & ~((forces < 0) & (indices(forces.size) == largest(-forces)[1]))
+
+
+def is_spent(state: State, scale: Array) -> Array:
+    """Whether this is the last pass. Without flat rows there is no corner to examine."""
+    return state.releasing & ((state.release.stage == EDGE) | ~jnp.any(_are_flat(state, scale)))

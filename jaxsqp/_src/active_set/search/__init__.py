@@ -1,0 +1,1 @@
+"""Globalisation: from a direction to an acceptable point."""

@@ -1,0 +1,1 @@
+"""The quadratic subproblem: its rows, its Hessian and its solution."""

@@ -1,0 +1,99 @@
+"""Rewriting small matrix products and scatters, which a single kernel cannot contain, as loops.
+
+Autodiff produces both from ordinary code: the first from `Q @ x`, the second from `x[indices]`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxsqp._src.algebra.dense import pick, put, row_by_row
+from jaxsqp._src.compiler import kernel
+from jaxsqp._src.compiler.jaxprs import Scope, equations
+from jaxsqp._src.control import device_varying, repeat, vary_with
+
+T = TypeVar("T")
+
+_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
+    "scatter": lambda _, new: new,
+    "scatter-add": jnp.add,
+}
+
+
+def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:
+    """`dot_general` as a stack of matrix products, one row at a time."""
+    (left_summed, right_summed), (left_batch, right_batch) = equation.params["dimension_numbers"]
+    result: Any = equation.outvars[0].aval
+
+    def stacked(array: Array, summed: Sequence[int], batch: Sequence[int]) -> Array:
+        free = [axis for axis in range(array.ndim) if axis not in (*summed, *batch)]
+        sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, summed, free)]
+        return array.transpose(*batch, *summed, *free).reshape(sizes).astype(result.dtype)
+
+    left, right = stacked(left, left_summed, left_batch), stacked(right, right_summed, right_batch)
+    return row_by_row(left.mT, right).reshape(result.shape)
+
+
+def _scatter(equation: JaxprEqn, operand: Array, indices: Array, updates: Array) -> Array:
+    """A scatter, one entry at a time."""
+    if not (operand.size and updates.size):
+        return operand
+    blank = device_varying(jnp.zeros(operand.shape, jnp.float32))
+    numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
+    # The transpose of a scatter is a gather. Applied to numbered cells, it says where each update
+    # goes, with 0 for those that fall outside.
+    gather = jax.linear_transpose(
+        lambda u: lax.scatter_add(blank, indices, u, numbers, mode=mode),
+        updates.astype(jnp.float32),
+    )
+    cells = jnp.arange(1, operand.size + 1, dtype=jnp.float32).reshape(operand.shape)
+    targets, values = gather(cells + blank)[0].ravel().astype(jnp.int32), updates.ravel()
+
+    def apply(k: Array, flat: Array) -> Array:
+        target = pick(targets, k)
+        return put(
+            flat, target, _COMBINERS[equation.primitive.name](pick(flat, target), pick(values, k))
+        )
+
+    return repeat(values.size, apply, jnp.pad(operand.ravel(), (1, 0)))[1:].reshape(operand.shape)
+
+
+def _needs_rewriting(equation: JaxprEqn) -> bool:
+    if not (equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation)):
+        return False
+    # Under `shard_map`, the result of a loop varies between devices, so the original must too.
+    of_loops = jax.typeof(device_varying(0.0))
+    return kernel.is_small(equation) and vary_with([equation.outvars[0].aval], [of_loops])
+
+
+def _rewritten(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
+    def replay(*args: Any) -> list[Array]:
+        scope = Scope.entering(closed, args)
+        for equation in closed.jaxpr.eqns:
+            if _needs_rewriting(equation):
+                rewrite: Any = _scatter if equation.primitive.name in _COMBINERS else _product
+                operands = map(jnp.asarray, scope.read(equation.invars))
+                scope.write(equation.outvars, [rewrite(equation, *operands)])
+            else:
+                nested = any(map(_needs_rewriting, equations([equation])))
+                scope.run(equation, _rewritten if nested else None)
+        return scope.read(closed.jaxpr.outvars)
+
+    return replay
+
+
+def inlinable(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, computing the same values by operations that fit in a kernel where it can."""
+
+    def call(*args: Any) -> T:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+        return jax.tree.unflatten(
+            jax.tree.structure(shapes), _rewritten(closed)(*jax.tree.leaves(args))
+        )
+
+    return call

@@ -1,0 +1,178 @@
+"""Compiling a small program into one CPU kernel.
+
+XLA's CPU runtime dispatches each operation separately, which on vectors of ten numbers costs
+several times the arithmetic. XLA compiles a call marked `xla_cpu_small_call` to a single function
+instead, loops and branches included. It does so by itself for tiny loops; here the mark is put on
+a whole solve. It changes no result, but XLA refuses to compile a marked call that needs its
+runtime, so the mark goes only on programs known to be safe.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from jaxsqp._src.compiler.jaxprs import Scope, equations, shape_of
+from jaxsqp._src.control import vary_with
+
+T = TypeVar("T")
+
+# The mark is a hint to XLA, not a stable interface: other releases take the ordinary path.
+TESTED_RELEASES = ((0, 10), (0, 12))
+# From this many entries on, XLA hands operations to libraries that a kernel cannot call.
+ARRAY_LIMIT = 4096
+# XLA fuses fewer equations than this into one or two kernels by itself.
+SHORTEST_PIECE = 8
+
+INLINABLE = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt
+    ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumprod cumsum
+    custom_jvp_call custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice
+    dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad platform_index pow
+    pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
+    rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack while xor
+    """.split()
+)
+
+
+def is_available() -> bool:
+    return jax.default_backend() == "cpu" and jax.__version_info__[:2] in TESTED_RELEASES
+
+
+def _size(variable: Any) -> int:
+    return math.prod(shape_of(variable))
+
+
+def is_small(equation: JaxprEqn) -> bool:
+    variables = (*equation.invars, *equation.outvars)
+    return all(_size(variable) < ARRAY_LIMIT for variable in variables)
+
+
+def is_matrix_product(equation: JaxprEqn) -> bool:
+    """Any product beyond matrix times vector. XLA sends these to a library, however small."""
+    if equation.primitive.name != "dot_general":
+        return False
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    ranks = [len(shape_of(variable)) for variable in equation.invars]
+    return bool(batch) or len(summed) > 1 or min(ranks) > 1 or max(ranks) > 2
+
+
+def fits(roots: Iterable[JaxprEqn]) -> bool:
+    """Whether these equations can be in a kernel."""
+    return all(
+        equation.primitive.name in INLINABLE
+        and is_small(equation)
+        and not is_matrix_product(equation)
+        for equation in equations(roots)
+    )
+
+
+def _numbers(array: Array) -> Array:
+    return jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
+
+
+def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, of arrays, marked to be one kernel.
+
+    XLA aborts the process if a kernel has a parameter that nothing reads. So empty arrays stay
+    outside; a barrier stops constants from being copied in, which would orphan their parameters;
+    and every result is made to depend on every argument, by a test that never holds.
+    """
+
+    def call(*args: Any) -> T:
+        def reading_all(filled: dict[int, Array]) -> T:
+            whole = (
+                filled[i] if i in filled else jnp.zeros_like(arg) for i, arg in enumerate(args)
+            )
+            nonzero = sum(
+                (
+                    _numbers(arg).ravel()[0].astype(bool).astype(jnp.int32)
+                    for arg in filled.values()
+                ),
+                jnp.int32(0),
+            )
+            return jax.tree.map(
+                lambda result: jnp.where(nonzero > len(args), jnp.zeros_like(result), result),
+                function(*whole),
+            )
+
+        # One barrier each: under `shard_map`, a shared one would make them all device-varying.
+        filled = {i: lax.optimization_barrier(arg) for i, arg in enumerate(args) if jnp.size(arg)}
+        leaves, structure = jax.tree.flatten(jax.jit(reading_all)(filled))
+        # Marking one result marks the call that produced it, and nothing inside.
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(structure, leaves)
+
+    return call
+
+
+def _run_as_kernel(run: list[JaxprEqn], scope: Scope, needed: set[Any]) -> None:
+    made = [variable for equation in run for variable in equation.outvars]
+    atoms = dict.fromkeys(
+        atom for equation in run for atom in equation.invars if not isinstance(atom, Literal)
+    )
+    inputs = [atom for atom in atoms if atom not in set(made)]
+    outputs = [variable for variable in made if variable in needed]
+    outputs.sort(key=lambda variable: not _size(variable))  # the mark needs a real result first
+
+    def region(*values: Any) -> list[Array]:
+        inner = Scope(inputs, values)
+        for equation in run:
+            inner.run(equation)
+        return inner.read(outputs)
+
+    # Under `shard_map`, a kernel's results vary over every mesh axis that an argument does.
+    keeps_types = vary_with([atom.aval for atom in outputs], [atom.aval for atom in inputs])
+    if outputs:
+        scope.write(outputs, (as_kernel(region) if keeps_types else region)(*scope.read(inputs)))
+
+
+def in_pieces(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
+    """A program that is not one kernel, with each long stretch of it that fits made into one."""
+    program = closed.jaxpr
+
+    def replay(*args: Any) -> list[Array]:
+        scope, position = Scope.entering(closed, args), 0
+        for fitting, group in itertools.groupby(program.eqns, lambda equation: fits([equation])):
+            run = list(group)
+            position += len(run)
+            if fitting and len(list(equations(run))) >= SHORTEST_PIECE:
+                later = [
+                    atom for equation in program.eqns[position:] for atom in equation.invars
+                ] + list(program.outvars)
+                _run_as_kernel(
+                    run, scope, {atom for atom in later if not isinstance(atom, Literal)}
+                )
+            else:
+                for equation in run:
+                    scope.run(equation, None if fitting else in_pieces)
+        return scope.read(program.outvars)
+
+    return replay
+
+
+def unmarked(function: Callable[..., T]) -> Callable[..., T]:
+    return function
+
+
+def arrange(jitted: Any, args: Sequence[Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    """A function in as few kernels as it allows, and what to wrap it, or a loop over it, in."""
+    traced = jitted.trace(*args)
+    # XLA may split unplaced work between devices, which a kernel cannot talk to.
+    one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if fits(traced.jaxpr.jaxpr.eqns):
+        return (jitted, as_kernel) if one_device else (as_kernel(jitted), unmarked)
+    if not one_device:
+        return jitted, unmarked
+    results = jax.tree.structure(traced.out_info)
+    pieces = in_pieces(traced.jaxpr)
+    return jax.jit(lambda *args: jax.tree.unflatten(results, pieces(*args))), unmarked

@@ -1,1 +1,0 @@
-"""The parts of one SQP iteration, each named for its role in docs/method.md."""

@@ -1,0 +1,1 @@
+"""`solve`: check the arguments, choose a method, run it and attach the derivative."""

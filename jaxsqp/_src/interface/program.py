@@ -1,0 +1,116 @@
+"""The compiled solve: flatten, run the loop, attach the derivative, unflatten."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._src.active_set import driver
+from jaxsqp._src.algebra.dense import largest
+from jaxsqp._src.compiler import kernel
+from jaxsqp._src.control import device_varying, mesh_of, outside_any_trace, record
+from jaxsqp._src.derivative import implicit
+from jaxsqp._src.lanes.launch import run_lanes
+from jaxsqp._src.model import stopping
+from jaxsqp._src.model.method import Outcome, Solver, WarmStart
+from jaxsqp._src.model.problem import Problem
+from jaxsqp._src.options import Settings
+from jaxsqp._src.solution import Multipliers, Solution
+from jaxsqp._src.status import Status
+from jaxsqp._src.tracing.layout import PyTree, flatten, flatten_bound
+from jaxsqp._src.tracing.trace import CACHE_SIZE, Traced
+
+# The paper's method shares the active-set loop, which asks the settings whose direction to take.
+SOLVERS: dict[str, Solver] = {"active-set": driver.run, "luo2011": driver.run}
+# A small solve called straight from Python spends less time in the solver than in Python, so it
+# is compiled without the optimisations that make up most of the first call's wait.
+SKIPPED_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+
+
+@record
+class Inputs:
+    """The values that a solve depends on, apart from x0."""
+
+    parameters: list[Any]
+    lower: PyTree
+    upper: PyTree
+    tol: Any
+    max_iter: Any
+    warm_start: Solution | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    traced: Traced
+    settings: Settings
+
+    def problem(self, inputs: Inputs) -> Problem:
+        layout, functions = self.traced.x, self.traced.functions
+        variables = layout.unflatten(jnp.zeros(layout.size, layout.dtype))
+        lower = flatten_bound(inputs.lower, variables, "lower", -jnp.inf)
+        upper = flatten_bound(inputs.upper, variables, "upper", jnp.inf)
+        # With no rows at all, infinite bounds stand in, so that no array is empty.
+        bounded = inputs.lower is not None or inputs.upper is not None or not functions.row_count
+        return Problem(functions, bounded, inputs.parameters, *device_varying((lower, upper)))
+
+    def run(self, inputs: Inputs, x0: PyTree) -> Outcome:
+        """The loop's result, without a derivative."""
+        inputs, x0 = lax.stop_gradient((inputs, x0))
+        problem, dtype = self.problem(inputs), self.traced.x.dtype
+        limits = stopping.limits(inputs.tol, inputs.max_iter, problem.eps, dtype)
+        warm = None
+        if inputs.warm_start is not None:
+            multipliers = flatten(inputs.warm_start.multipliers, dtype)[: problem.row_count]
+            warm = WarmStart(multipliers, inputs.warm_start._hessian_basis.astype(dtype))
+        lane = functools.partial(SOLVERS[self.settings.method], self.settings)
+        start = device_varying(flatten(x0, dtype))
+        return run_lanes(lane, self.settings.options, problem, limits, start, warm)
+
+    def finish(self, inputs: Inputs, outcome: Outcome) -> Solution:
+        """The result in the user's structures, differentiable in the inputs."""
+        traced = self.traced
+        outcome = implicit.differentiable(self.settings, self.problem(inputs), outcome)
+        report, history = outcome.report, outcome.history
+        violation, worst_row = largest(report.violations)
+        return Solution(
+            x=traced.x.unflatten(report.x),
+            fun=report.fun,
+            success=outcome.status == int(Status.CONVERGED),
+            status=outcome.status,
+            iterations=outcome.iterations,
+            violation=violation,
+            optimality=report.optimality,
+            multipliers=self._multipliers(report.multipliers),
+            history=history and dataclasses.replace(history, x=traced.x.unflatten(history.x)),
+            _worst_row=worst_row,
+            _hessian_basis=outcome.basis,
+        )
+
+    def _multipliers(self, by_row: Array) -> Multipliers:
+        x, g, h = self.traced.x, self.traced.g, self.traced.h
+        ends = [g.size, g.size + h.size, g.size + h.size + x.size]
+        parts = jnp.split(jnp.pad(by_row, (0, ends[-1] + x.size - by_row.size)), ends)
+        return Multipliers(
+            g.split(parts[0]), h.split(parts[1]), x.unflatten(parts[2]), x.unflatten(parts[3])
+        )
+
+    def solve(self, inputs: Inputs, x0: PyTree) -> Solution:
+        with mesh_of((inputs, x0)):
+            return self.finish(inputs, self.run(inputs, x0))
+
+
+@functools.lru_cache(maxsize=CACHE_SIZE)
+def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solution]:
+    """Eviction from this cache frees the executable."""
+    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": SKIPPED_PASSES}
+    return jax.jit(program.solve, compiler_options=options if quick else None)
+
+
+def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
+    """`program.solve` under `jit`."""
+    quick = outside_any_trace() and kernel.is_available() and program.traced.functions.is_small
+    return _jitted(program, quick)

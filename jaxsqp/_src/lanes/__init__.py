@@ -1,0 +1,1 @@
+"""How the lanes of a batch are run. No mathematics."""

@@ -1,0 +1,118 @@
+"""The test of a solution, for any method. docs/statuses.md states it in words.
+
+A point must be feasible, balanced and settled. Its method then owes the fourth part, that the true
+rows hold it there, since only a search can show that.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsqp._src.algebra.dense import max_abs, ratio
+from jaxsqp._src.control import record
+from jaxsqp._src.model.problem import Point, Problem
+
+# By float width: about sqrt(eps) in float64, and as far as float32 reliably gets.
+DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
+# Comparing values of f cannot locate x better than about sqrt(eps). These are a few times that.
+NOISE_FLOOR_TOL = {4: 2e-3, 8: 5e-7}
+# The residual in the user's units, and the step, are safeguards behind the scale-free test.
+# They are looser than it: by this factor, and by this power.
+ABSOLUTE_SLACK = 10
+STEP_EXPONENT = 2 / 3
+# An error below tol to this power needs no small step: f is flat there, as along a ridge.
+LEVEL_EXPONENT = 3 / 2
+# An entry of ∇L whose own terms all vanish is compared with eps to this power times the largest.
+FLOOR_EXPONENT = 1 / 5
+# Even where x is zero, a floor of eps to this power lets rounding pass at the noise floor.
+ROUNDING_EXPONENT = 1 / 2
+# No term counts for more than this many times the largest slope of f. Otherwise the exploding
+# multipliers near a point without any would make every residual look small.
+TERM_CAP = 100
+# An entry of ∇L above this share of its own terms is a slope that nothing opposes, unless it is
+# within this many ulps of the largest term.
+UNOPPOSED, RESIDUAL_ULPS = 1e-2, 16
+
+
+@record
+class Limits:
+    tol: Array
+    floor_tol: Array  # replaces tol when rounding stops all progress
+    max_iter: Array
+
+
+@record
+class Scales:
+    """What the errors are relative to. Each is measured on the problem, so none has units."""
+
+    size: Array  # of each variable, as best known
+    reach: Array  # the same, but never so small that it would freeze a variable
+    rows: Array  # how far each row moves when x moves by its own size
+    margins: Array  # the rounding of each row
+    response: Array  # how much each entry of ∇L changes over that distance
+    peak: Array  # the largest change of f over that distance seen anywhere
+    negligible: Array  # a change of f that is nothing, where f only levels off; else 0
+
+
+@record
+class Errors:
+    infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
+    relative: Array  # the KKT error, free of units
+    absolute: Array  # the same in the user's units
+    step: Array  # the next step, over the size of x
+    unopposed: Array  # the entries of ∇L that are small only beside other variables' terms
+
+
+def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dtype) -> Limits:
+    """A tolerance that the user chose is never relaxed."""
+    width = 8 if eps <= np.finfo(np.float64).eps else 4
+    strict, floor = (DEFAULT_TOL[width], NOISE_FLOOR_TOL[width]) if tol is None else (tol, tol)
+    return Limits(
+        jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32)
+    )
+
+
+def kkt_errors(
+    problem: Problem, point: Point, multipliers: Array, scales: Scales, tol: Array
+) -> tuple[Array, Array, Array]:
+    """`Errors.relative`, `absolute` and `unopposed`.
+
+    The first is a backward error. Each entry of ∇L is compared with the terms that sum to it and
+    with how much it was seen to respond to a relative change of x.
+    """
+    strength = jnp.abs(multipliers)
+    residual = jnp.abs(point.gradient + point.combine(multipliers))
+    slack = jnp.where(problem.is_h, 0, jnp.abs(point.rows))
+    unearned = point.abs_combine(strength * jnp.minimum(ratio(slack, scales.rows), 1))
+    terms = jnp.abs(point.gradient) + point.abs_combine(strength) + scales.response
+    terms = jnp.minimum(terms, TERM_CAP * scales.peak / scales.size)
+    floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(
+        max_abs(terms * point.x), jnp.minimum(scales.peak, 1)
+    )
+    largest = jnp.max(terms * scales.size)
+    floor = jnp.maximum(floor, problem.eps**ROUNDING_EXPONENT * largest)
+    floor = jnp.maximum(floor, scales.negligible / jnp.maximum(tol, DEFAULT_TOL[8]))
+    relative = jnp.max(ratio(residual + unearned, terms + floor / scales.reach))
+    gap = jnp.max(strength * jnp.maximum(slack - 2 * scales.margins, 0))
+    absolute = jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
+    rounding = RESIDUAL_ULPS * problem.eps * largest / scales.reach
+    return relative, absolute, residual > UNOPPOSED * terms + rounding
+
+
+def passes(errors: Errors, tol: Array) -> Array:
+    feasible = errors.infeasibility <= 1
+    balanced = (errors.relative <= tol) & (errors.absolute <= ABSOLUTE_SLACK * tol)
+    settled = (errors.step <= tol**STEP_EXPONENT) | (errors.relative <= tol**LEVEL_EXPONENT)
+    return feasible & balanced & settled
+
+
+def is_nearly_feasible(errors: Errors, limits: Limits) -> Array:
+    return errors.infeasibility <= limits.floor_tol / limits.tol
+
+
+def passes_at_noise_floor(errors: Errors, limits: Limits, gain_is_rounding: Array) -> Array:
+    """The same three parts, for a point that rounding lets no step improve."""
+    balanced = errors.relative <= limits.floor_tol
+    settled = (jnp.minimum(errors.absolute, errors.step) <= limits.floor_tol) | gain_is_rounding
+    return is_nearly_feasible(errors, limits) & balanced & settled

@@ -1,0 +1,63 @@
+"""The nearest feasible point."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.interface.api import solve
+from jaxsqp._src.solution import Solution
+from jaxsqp._src.tracing.layout import PyTree, as_variables
+from jaxsqp._src.tracing.trace import UserFunction, check_args
+
+
+def _half_squared_distance(x: PyTree, y: PyTree, *_: Any) -> Array:
+    squares = [
+        jnp.sum((a - b) ** 2) for a, b in zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
+    ]
+    return functools.reduce(jnp.add, squares) / 2
+
+
+def _without_target(function: UserFunction, x: PyTree, _: PyTree, *args: Any) -> Any:
+    return function(x, *args)
+
+
+def solve_projection(
+    y: PyTree,
+    start: PyTree,
+    g: UserFunction | None,
+    h: UserFunction | None,
+    args: tuple[Any, ...],
+    **keywords: Any,
+) -> Solution:
+    """Minimise the distance to y. It travels in `args`, so that a new y compiles nothing."""
+    check_args(args)
+    g, h = (functools.partial(_without_target, c) if callable(c) else c for c in (g, h))
+    return solve(_half_squared_distance, g, start, h=h, args=(y, *args), **keywords)
+
+
+def project(
+    y: PyTree,
+    g: UserFunction | None,
+    h: UserFunction | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    args: tuple[Any, ...] = (),
+) -> PyTree:
+    """The point nearest to y with g <= 0, h = 0 and within the bounds.
+
+    It is differentiable in y, `args`, `bounds` and whatever g and h close over. On a set that is
+    not convex it is a locally nearest point. If none is found, it is NaN.
+
+    Example:
+        >>> import jaxsqp
+        >>> print(jaxsqp.project([3.0, 4.0], lambda x: x @ x - 1).round(3))
+        [0.6 0.8]
+    """
+    y = as_variables(y)
+    solution = solve_projection(y, y, g, h, args, bounds=bounds)
+    return jax.tree.map(
+        lambda leaf: leaf * jnp.where(solution.success, jnp.ones((), leaf.dtype), jnp.nan),
+        solution.x,
+    )
