@@ -30,18 +30,21 @@ def _smallest_multipliers(sqp: SqpStep) -> Array:
     """The subproblem's multipliers; or, where they are huge only to cancel one inequality that
     is nearly parallel to the other rows, those of the working set without it."""
     local, working = sqp.local, sqp.direction.working
-    multipliers, scale = map(working.gather, (sqp.direction.multipliers, local.rows.scale))
-    force = jnp.abs(multipliers) * scale
+    multipliers, scale = sqp.direction.multipliers, local.rows.scale
 
-    def without_strongest(multipliers: Array) -> Array:
-        strongest, slot = largest(jnp.where(working.gather(local.rows.equality), 0, force))
+    def without_strongest(by_row: Array) -> Array:
+        by_slot, scales = working.gather(by_row), working.gather(scale)
+        forces = jnp.where(working.gather(local.rows.equality), 0, jnp.abs(by_slot) * scales)
+        strongest, slot = largest(forces)
         coupling = vecmat(pick(working.dual, slot, axis=1), working.dual)
-        rest = multipliers - coupling * pick(multipliers, slot) / pick(coupling, slot)
-        smaller = (strongest > 0) & (MULTIPLIER_CAP * max_abs(rest * scale) < strongest)
-        return jnp.where(smaller, rest, multipliers)
+        rest = by_slot - coupling * pick(by_slot, slot) / pick(coupling, slot)
+        smaller = (strongest > 0) & (MULTIPLIER_CAP * max_abs(rest * scales) < strongest)
+        return jnp.where(smaller, working.scatter(rest), by_row)
 
-    cancel = jnp.max(force) > CANCELLATION * max_abs(local.point.gradient * local.size)
-    return working.scatter(run_if(cancel, without_strongest, multipliers))
+    slope = max_abs(local.point.gradient * local.size)
+    return run_if(
+        max_abs(multipliers * scale) > CANCELLATION * slope, without_strongest, multipliers
+    )
 
 
 def _restrained(sqp: SqpStep, multipliers: Array) -> Array:

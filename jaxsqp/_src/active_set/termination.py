@@ -173,10 +173,13 @@ def decide(
     safeguard = jax.tree.map(lambda chosen: chosen & ~state.releasing, safeguard)
     out_of_steps = state.releasing & (state.iterations >= limits.max_iter)
     status = jnp.where(safeguard.releases | state.releasing, RUNNING, verdict)
+    heights = run_if(
+        safeguard.releases, lambda _: scaling.widened(state, found.unopposed), state.scaling.heights
+    )
     put_off = jnp.where(safeguard.releases, verdict, state.release.verdict)
     return replace(
         state,
         status=jnp.where(out_of_steps, int(Status.MAX_ITER), status),
-        scaling=scaling.widened(state, safeguard.releases & found.unopposed),
+        scaling=replace(state.scaling, heights=heights),
         release=replace(state.release, verdict=put_off),
     ), safeguard

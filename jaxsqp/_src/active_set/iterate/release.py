@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.active_set.iterate.state import Release, State
-from jaxsqp._src.algebra.dense import indices, largest, matvec, max_abs, vecmat
+from jaxsqp._src.algebra.dense import indices, largest, matvec, max_abs, ratio, vecmat
 from jaxsqp._src.algebra.working_set import WorkingSet
+from jaxsqp._src.control import run_if
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.status import RUNNING
 
@@ -44,17 +45,23 @@ def is_in_doubt(state: State, working: WorkingSet, multipliers: Array) -> Array:
 
 
 def _are_flat(state: State, scale: Array) -> Array:
-    return state.scaling.bend > DOUBT * scale
+    """Too large a size makes any curved row seem flat, so a row must also be among the flattest."""
+    flatness = jnp.minimum(ratio(state.scaling.bend, scale), 1 / jnp.finfo(scale.dtype).eps)
+    return flatness > jnp.maximum(DOUBT, jnp.sqrt(jnp.max(flatness)))
 
 
 def leeway(problem: Problem, state: State) -> Array:
     """By how much the subproblem may overstep each row."""
-    loose = (state.release.stage == LOOSE) & ~problem.is_h
-    return jnp.where(loose, LEEWAY * state.point.abs_times(state.reach), 0)
+    return run_if(
+        state.release.stage == LOOSE,
+        lambda _: jnp.where(problem.is_h, 0, LEEWAY * state.point.abs_times(state.reach)),
+        jnp.zeros_like(state.point.rows),
+    )
 
 
 def left_out(state: State, scale: Array) -> Array:
-    return (state.release.stage >= CORNER) & _are_flat(state, scale)
+    none = jnp.zeros(scale.size, bool)
+    return run_if(state.release.stage >= CORNER, lambda _: _are_flat(state, scale), none)
 
 
 def held(problem: Problem, state: State, scale: Array) -> Array:
@@ -66,15 +73,21 @@ def held(problem: Problem, state: State, scale: Array) -> Array:
 
 
 def least_gain(state: State, tol: Array) -> Array:
-    slope = jnp.abs(state.point.gradient) @ state.size
-    return jnp.where(state.releasing, REAL_GAIN * tol * slope, 0)
+    slope = jnp.abs(state.point.gradient)
+    return run_if(
+        state.releasing, lambda _: REAL_GAIN * tol * slope @ state.size, 0 * state.step_size
+    )
 
 
 def has_landed(problem: Problem, state: State, flat: Array, there: Point) -> Array:
     """Whether the rows that were left out as flat still hold at `there`."""
-    allowed = problem.eps**LANDING_EXPONENT * there.abs_times(state.size)
-    allowed = jnp.maximum(allowed, problem.violations(state.point.rows))
-    return jnp.all(~flat | (problem.violations(there.rows) <= allowed))
+
+    def holds(_: Array) -> Array:
+        allowed = problem.eps**LANDING_EXPONENT * there.abs_times(state.size)
+        allowed = jnp.maximum(allowed, problem.violations(state.point.rows))
+        return jnp.all(~flat | (problem.violations(there.rows) <= allowed))
+
+    return run_if(state.releasing, holds, jnp.bool_(True))
 
 
 def edge(problem: Problem, members: Array, forces: Array) -> Array:
@@ -85,4 +98,5 @@ def edge(problem: Problem, members: Array, forces: Array) -> Array:
 
 def is_spent(state: State, scale: Array) -> Array:
     """Whether this is the last pass. Without flat rows there is no corner to examine."""
-    return state.releasing & ((state.release.stage == EDGE) | ~jnp.any(_are_flat(state, scale)))
+    stage = state.release.stage
+    return run_if(stage == LOOSE, lambda _: ~jnp.any(_are_flat(state, scale)), stage == EDGE)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsqp._src.active_set.iterate.state import Scaling, State
+from jaxsqp._src.active_set.iterate.state import DECISIVE_SPAN, Scaling, State
 from jaxsqp._src.algebra.dense import diagonal_matrix, irregular_vector, matvec, max_abs, ratio
 from jaxsqp._src.control import loop, run_if
 from jaxsqp._src.model.problem import Point, Problem, far
@@ -19,6 +19,8 @@ ZERO_ULPS = 1e3
 SPAN_SLACK = 10
 # A guessed size that is too large by this factor is cut by it, up to this many times.
 OVERSIZE, CUTS = 100, 10
+# Sizes are only orders, so they are measured again only when some variable grows by this factor.
+GROWTH = 2
 # A row whose value and slope are within this many ulps of its terms is rounding: an identity.
 NOISE_ULPS = 32
 # Where the start shows no curvature, the first step is at most this many times the size of x.
@@ -50,7 +52,8 @@ def _resized(problem: Problem, known: Scaling, point: Point) -> Scaling:
     others = jnp.abs(point.rows[:count] - jnp.sum(parts, axis=1)) + total
     others -= jnp.max(jnp.abs(parts), axis=1)  # or a row such as −x would vouch for any x
     # Nor may rounding in one factor of a product pass for that row's size.
-    rounding = ZERO_ULPS * problem.eps * matvec(jnp.abs(point.jacobian), known.span)
+    rounding = matvec(jnp.abs(point.jacobian), known.span) + known.bend[:count]
+    rounding *= ZERO_ULPS * problem.eps
     of_rows = jnp.where(others > problem.eps**0.5 * total + rounding, others, 0)
     of_f = jnp.abs(point.fun) + jnp.abs(point.gradient) @ jnp.abs(point.x)
     heights = jnp.maximum(known.heights, jnp.concatenate([of_f[None], of_rows]))
@@ -69,18 +72,19 @@ def _resized(problem: Problem, known: Scaling, point: Point) -> Scaling:
     return replace(known, span=span, steepest=steepest, heights=heights, typical=typical)
 
 
-def widened(state: State, doubted: Array) -> Scaling:
-    """Let these variables span as much as f alone would have them."""
+def widened(state: State, doubted: Array) -> Array:
+    """Heights at which no row keeps these variables, or their partners, smaller than f would."""
     known = state.scaling
-    span = jnp.minimum(ratio(known.peak, SPAN_SLACK * known.steepest), DIVERGENCE)
-    doubted &= known.steepest > 0
-    return replace(known, span=jnp.where(doubted, jnp.maximum(span, known.span), known.span))
+    span = jnp.minimum(ratio(known.peak, known.steepest), DIVERGENCE)
+    span = jnp.where(doubted & (known.steepest > 0) & (span > DECISIVE_SPAN * state.reach), span, 0)
+    heights = jnp.pad(matvec(jnp.abs(state.point.jacobian), span), (1, 0))
+    return jnp.where(known.heights > 0, jnp.maximum(known.heights, heights), 0)
 
 
 def unmeasured(problem: Problem, point: Point) -> Scaling:
     magnitude, zero = jnp.abs(point.x), jnp.zeros_like(point.fun)
     by_variable, count = jnp.zeros_like(magnitude), problem.functions.row_count
-    known = Scaling(
+    return Scaling(
         start=magnitude,
         span=by_variable,
         steepest=by_variable,
@@ -94,10 +98,6 @@ def unmeasured(problem: Problem, point: Point) -> Scaling:
         row_scale=point.rows,
         row_terms=point.extent(magnitude),
         due=jnp.bool_(True),
-    )
-    known = _resized(problem, known, point)
-    return replace(
-        known, row_scale=point.extent(jnp.maximum(magnitude, jnp.minimum(known.span, 1)))
     )
 
 
@@ -144,7 +144,7 @@ def _gradient_change(problem: Problem, state: State) -> tuple[State, Array]:
     weights = jnp.where(problem.is_bound | state.restoration.active, 0, state.multipliers)
 
     def attempt(carry: tuple[Array, Scaling, Array]) -> tuple[Array, Scaling, Array]:
-        left, known, _ = carry
+        left, known = carry[0], _resized(problem, carry[1], point)
         here = replace(state, scaling=known)
         nearby, height = _nearby(problem, here), known.heights[0]
         there = run_if(
@@ -162,12 +162,7 @@ def _gradient_change(problem: Problem, state: State) -> tuple[State, Array]:
         oversized = (rise > OVERSIZE**2 * height) & (rise >= jnp.max(rise) / SPAN_SLACK)
         oversized &= (left > 1) & jnp.all(weights == 0)
         steepest = jnp.where(oversized, SPAN_SLACK * OVERSIZE * height / here.size, known.steepest)
-        known = run_if(
-            jnp.any(oversized),
-            lambda g: _resized(problem, replace(g, steepest=steepest), point),
-            known,
-        )
-        return jnp.where(jnp.any(oversized), left - 1, 0), known, change
+        return jnp.where(jnp.any(oversized), left - 1, 0), replace(known, steepest=steepest), change
 
     _, known, change = loop(lambda c: c[0] > 0, attempt, (jnp.int32(CUTS), state.scaling, point.x))
     return replace(state, scaling=known), jnp.where(jnp.isfinite(change), change, 0)
@@ -190,18 +185,16 @@ def probe(problem: Problem, state: State) -> State:
     bend = jnp.where(jnp.isfinite(remainder), 2 * remainder / span**2, known.bend[:count])
     noise = jnp.where(jnp.isfinite(terms), NOISE_ULPS * problem.eps * terms, 0)
     bend, noise = (jnp.pad(by_row, (0, problem.row_count - count)) for by_row in (bend, noise))
-    noise = jnp.where(point.extent(state.near_reach) <= noise, noise, 0)
+    extent = point.extent(state.near_reach)
+    noise, row_scale = (
+        jnp.where(extent <= noise, noise, 0),
+        jnp.where(first, extent, known.row_scale),
+    )
+    known = replace(known, response=change / span, bend=bend, noise=noise, peak=peak)
     return replace(
         state,
         feasible=state.feasible | problem.satisfies_g(point.rows, noise),
-        scaling=replace(
-            known,
-            response=change / span,
-            bend=bend,
-            noise=noise,
-            peak=peak,
-            due=jnp.bool_(False),
-        ),
+        scaling=replace(known, row_scale=row_scale, due=jnp.bool_(False)),
         curvature=replace(state.curvature, basis=basis),
     )
 
@@ -212,10 +205,11 @@ def after_step(problem: Problem, state: State, point: Point, change: Array) -> S
     span, length = problem.eps**SPAN_EXPONENT, max_abs((point.x - state.point.x) / size)
     still_valid = jnp.where(length < span, known.response, 0)
     peak = jnp.maximum(known.peak, max_abs(point.gradient * size))
+    grown = jnp.any(jnp.abs(point.x) > GROWTH * jnp.abs(state.point.x))
     turn = matvec(jnp.abs(point.jacobian - state.point.jacobian), size)
     turn = jnp.pad(turn, (0, point.rows.size - turn.size))
     return replace(
-        _resized(problem, known, point),
+        run_if(grown, lambda k: _resized(problem, k, point), known),
         bend=jnp.maximum(known.bend, turn / jnp.maximum(length, span)),
         response=jnp.maximum(jnp.abs(change) / jnp.maximum(length, span), still_valid),
         peak=peak,

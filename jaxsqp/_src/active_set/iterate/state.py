@@ -7,6 +7,10 @@ from jaxsqp._src.control import record
 from jaxsqp._src.model.method import Report
 from jaxsqp._src.model.problem import Point
 
+# A faint slope makes a variable seem large, though curvature may soon take over. So a span above 1
+# counts only from here on, or in a release, where a step that is too long does no harm.
+DECISIVE_SPAN = 1e3
+
 
 @record
 class Curvature:
@@ -25,7 +29,7 @@ class Scaling:
     """Measured scales, which make tests independent of the units of f and x."""
 
     start: Array  # |x0|
-    span: Array  # how far each variable must move to matter to some function, if less than 1
+    span: Array  # how far each variable must move to matter to some function
     steepest: Array  # the largest slope of f seen in each variable
     heights: Array  # how large f and each row of g and h have been, beside any one variable's part
     response: Array  # how much each entry of ∇L changes when x moves by its own size
@@ -100,7 +104,11 @@ class State:
     @property
     def reach(self) -> Array:
         """The same, but never so small that it would freeze a variable."""
-        return jnp.maximum(self.size, self.scaling.span)
+        span = self.scaling.span
+        return jnp.maximum(
+            self.size,
+            jnp.where(self.releasing | (span > DECISIVE_SPAN), span, jnp.minimum(span, 1)),
+        )
 
     @property
     def near_reach(self) -> Array:

@@ -103,15 +103,20 @@ class _Search:
             jnp.maximum(fence, local.violations),
         )
         fence = jnp.where(local.noise_rows, jnp.inf, fence)
-        # A release has no penalty, so it may not trade violation for f. A flat row has no slope
-        # to set its tolerance by.
-        rounding = TOLERANCE_ULPS * problem.eps * local.point.abs_times(jnp.abs(x - state.point.x))
-        fence = jnp.where(
-            state.releasing, jnp.maximum(tolerance + rounding, local.violations), fence
-        )
-        flat = problem.eps**release.FLAT_EXPONENT * state.scaling.bend * stride**2
-        fence += jnp.where(local.flat_rows, flat, 0)
-        kept = jnp.where(local.flat_rows, jnp.maximum(now, 0), kept)
+
+        def when_released(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            """There is no penalty, so no violation may be traded for f. A flat row has no slope to
+            set its tolerance by."""
+            rounding = (
+                TOLERANCE_ULPS * problem.eps * state.point.abs_times(jnp.abs(x - state.point.x))
+            )
+            flat = problem.eps**release.FLAT_EXPONENT * state.scaling.bend * stride**2
+            fence = jnp.maximum(tolerance + rounding, local.violations)
+            return fence + jnp.where(local.flat_rows, flat, 0), jnp.where(
+                local.flat_rows, jnp.maximum(now, 0), kept
+            )
+
+        fence, kept = run_if(state.releasing, when_released, (fence, kept))
         ceiling = jnp.where(
             problem.is_bound, 0, jnp.where(problem.is_g & state.feasible, kept, fence)
         )

@@ -7,7 +7,7 @@ from jaxsqp._src.active_set.iterate import restoration
 from jaxsqp._src.active_set.iterate.state import State
 from jaxsqp._src.active_set.subproblem.direction import Direction
 from jaxsqp._src.active_set.subproblem.linearisation import Linearisation
-from jaxsqp._src.control import record
+from jaxsqp._src.control import record, run_if
 from jaxsqp._src.model.problem import Problem
 
 # Rounding in the objective, in ulps of its value and of its first-order terms.
@@ -60,5 +60,8 @@ def build(problem: Problem, state: State, local: Linearisation, direction: Direc
 
 
 def objective_at(problem: Problem, local: Linearisation, fun: Array, rows: Array) -> Array:
-    residuals = restoration.residuals(problem, rows, local.rows.margin)
-    return jnp.where(local.f_weight > 0, fun, restoration.objective(local.soft_weights, residuals))
+    def of_restoration(_: Array) -> Array:
+        residuals = restoration.residuals(problem, rows, local.rows.margin)
+        return restoration.objective(local.soft_weights, residuals)
+
+    return run_if(local.f_weight == 0, of_restoration, fun)

@@ -9,7 +9,7 @@ from jaxsqp._src.active_set.iterate import release, restoration
 from jaxsqp._src.active_set.iterate.state import State
 from jaxsqp._src.active_set.subproblem.pivoting import Rows
 from jaxsqp._src.algebra.dense import ratio
-from jaxsqp._src.control import record
+from jaxsqp._src.control import record, run_if
 from jaxsqp._src.model.problem import Point, Problem, far
 
 # Iterates stay this many ulps inside g, so that any order of evaluation finds g <= 0.
@@ -76,7 +76,11 @@ def build(problem: Problem, state: State, tol: Array) -> Linearisation:
     soft_weights = jnp.where(hard | noise_rows, 0, weights)
     residuals = restoration.residuals(problem, point.rows, margin)
     row_weights = soft_weights**2 * residuals
-    gradient = jnp.where(restoring, point.combine(row_weights), point.gradient)
+    objective, gradient = run_if(
+        restoring,
+        lambda _: (restoration.objective(soft_weights, residuals), point.combine(row_weights)),
+        (point.fun, point.gradient),
+    )
 
     worst = jnp.max(jnp.where(scale > 0, ratio(violations, scale), 0))
     concession = jnp.where(
@@ -88,7 +92,7 @@ def build(problem: Problem, state: State, tol: Array) -> Linearisation:
     )
     return Linearisation(
         point=replace(point, gradient=gradient),
-        objective=jnp.where(restoring, restoration.objective(soft_weights, residuals), point.fun),
+        objective=objective,
         f_weight=(~restoring).astype(size.dtype),
         row_weights=row_weights,
         soft_weights=soft_weights,
