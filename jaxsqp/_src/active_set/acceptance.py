@@ -26,37 +26,40 @@ MULTIPLIER_CAP = 10.0
 CANCELLATION = 100
 
 
-def _smallest_multipliers(sqp: SqpStep) -> Array:
-    """The subproblem's multipliers; or, where they are huge only to cancel one inequality that
-    is nearly parallel to the other rows, those of the working set without it."""
-    local, working = sqp.local, sqp.direction.working
-    multipliers, scale = sqp.direction.multipliers, local.rows.scale
+def _without_strongest(sqp: SqpStep, multipliers: Array) -> Array:
+    """The multipliers of the working set less its strongest inequality, if they are far smaller.
 
-    def without_strongest(by_row: Array) -> Array:
-        by_slot, scales = working.gather(by_row), working.gather(scale)
-        forces = jnp.where(working.gather(local.rows.equality), 0, jnp.abs(by_slot) * scales)
-        strongest, slot = largest(forces)
-        coupling = vecmat(pick(working.dual, slot, axis=1), working.dual)
-        rest = by_slot - coupling * pick(by_slot, slot) / pick(coupling, slot)
-        smaller = (strongest > 0) & (MULTIPLIER_CAP * max_abs(rest * scales) < strongest)
-        return jnp.where(smaller, working.scatter(rest), by_row)
-
-    slope = max_abs(local.point.gradient * local.size)
-    return run_if(
-        max_abs(multipliers * scale) > CANCELLATION * slope, without_strongest, multipliers
-    )
-
-
-def _restrained(sqp: SqpStep, multipliers: Array) -> Array:
-    """The multipliers, scaled down if they dwarf an estimate that leaves out H·d.
-
-    They grow with H, and H with them. Away from a solution that feedback can run away.
+    They are then huge only to cancel that row, which is nearly parallel to the others.
     """
     local, working = sqp.local, sqp.direction.working
-    estimate = max_abs((working.gradient @ working.dual) * working.gather(local.rows.scale))
-    limit = MULTIPLIER_CAP * jnp.maximum(estimate, max_abs(local.point.gradient * local.size))
-    force = max_abs(multipliers * local.rows.scale)
-    return multipliers * jnp.where(force > limit, limit / force, 1)
+    by_slot, scales = working.gather(multipliers), working.gather(local.rows.scale)
+    forces = jnp.where(working.gather(local.rows.equality), 0, jnp.abs(by_slot) * scales)
+    strongest, slot = largest(forces)
+    coupling = vecmat(pick(working.dual, slot, axis=1), working.dual)
+    rest = by_slot - coupling * pick(by_slot, slot) / pick(coupling, slot)
+    smaller = (strongest > 0) & (MULTIPLIER_CAP * max_abs(rest * scales) < strongest)
+    return jnp.where(smaller, working.scatter(rest), multipliers)
+
+
+def _tamed(state: State, sqp: SqpStep) -> tuple[Array, Array, Array]:
+    """The multipliers for the secant and for the next Hessian, and the merit's weights to keep."""
+    local, working, found = sqp.local, sqp.direction.working, sqp.direction.multipliers
+    slope, force = max_abs(local.point.gradient * local.size), max_abs(found * local.rows.scale)
+
+    def tame(_: object) -> tuple[Array, Array, Array]:
+        least = jnp.where(force > CANCELLATION * slope, _without_strongest(sqp, found), found)
+        # Weights that only matched cancelling multipliers are not remembered.
+        memory = jnp.where(jnp.any(least != found), state.penalty, jnp.inf)
+        # They grow with H, and H with them. So they are held to an estimate that leaves out H·d.
+        estimate = max_abs((working.gradient @ working.dual) * working.gather(local.rows.scale))
+        limit, pull = (
+            MULTIPLIER_CAP * jnp.maximum(estimate, slope),
+            max_abs(least * local.rows.scale),
+        )
+        held = least * jnp.where(pull > limit, limit / pull, 1)
+        return least, held, jnp.minimum(sqp.merit.penalty, memory)
+
+    return run_if(force > MULTIPLIER_CAP * slope, tame, (found, found, sqp.merit.penalty))
 
 
 def _progress(state: State, sqp: SqpStep, trial: Trial) -> Progress:
@@ -84,10 +87,7 @@ def advance(
     problem: Problem, settings: Settings, state: State, sqp: SqpStep, trial: Trial, point: Point
 ) -> State:
     old, direction = state.point, sqp.direction
-    multipliers = _smallest_multipliers(sqp)
-    # Weights that only matched cancelling multipliers are not remembered.
-    cancelled = jnp.any(multipliers != direction.multipliers)
-    penalty = jnp.minimum(sqp.merit.penalty, jnp.where(cancelled, state.penalty, jnp.inf))
+    multipliers, restrained, penalty = _tamed(state, sqp)
     # An escape's multipliers belong to its false gradient.
     weights = old.split(jnp.where(direction.escaping, state.multipliers, multipliers))[0]
     change = point.gradient - old.gradient + weights @ (point.jacobian - old.jacobian)
@@ -102,7 +102,7 @@ def advance(
     return replace(
         state,
         point=point,
-        multipliers=jnp.where(direction.escaping, state.multipliers, _restrained(sqp, multipliers)),
+        multipliers=jnp.where(direction.escaping, state.multipliers, restrained),
         working=direction.members,
         penalty=penalty,
         feasible=feasible,

@@ -15,7 +15,7 @@ from jaxsqp._src.active_set.search import arc_search, sqp_step
 from jaxsqp._src.active_set.search.sqp_step import SqpStep
 from jaxsqp._src.active_set.start import initial_state
 from jaxsqp._src.algebra.dense import all_finite, max_abs
-from jaxsqp._src.control import first_of, loop, run_if, run_rarely
+from jaxsqp._src.control import first_of, loop, run_if
 from jaxsqp._src.logbook import History
 from jaxsqp._src.model.method import Outcome, Report, WarmStart
 from jaxsqp._src.model.problem import Problem
@@ -31,7 +31,7 @@ def run(
 
     def one_pass(carry: tuple[State, History | None]) -> tuple[State, History | None]:
         state, history = carry
-        state = run_rarely(state.scaling.due, lambda s: scaling.probe(problem, s), state)
+        state = scaling.probe_if_due(problem, state)
         sqp = sqp_step.make(problem, settings, state, limits.tol)
         found = convergence.assess(problem, settings, state, sqp, limits)
         state, safeguard = termination.decide(problem, settings, state, sqp, found, limits)
@@ -79,7 +79,6 @@ def _move(
         status = jnp.where(running, state.release.verdict, state.status)
         return replace(state, status=status, curvature=replace(state.curvature, basis=basis))
 
-    spent = release.is_spent(state, sqp.local.rows.scale)
-    moves = trial.accepted & all_finite(there.gradient, there.jacobian)
-    moves &= release.has_landed(problem, state, sqp.local.flat_rows, there)
+    landed, spent = release.review(problem, state, sqp.local.rows.scale, there)
+    moves = trial.accepted & landed & all_finite(there.gradient, there.jacobian)
     return first_of((moves, advance), (running & ~spent, retry), otherwise=stop)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.active_set.iterate import release, restoration
+from jaxsqp._src.active_set.iterate import release, restoration, scaling
 from jaxsqp._src.active_set.iterate.state import Progress, Restoration, State
 from jaxsqp._src.active_set.search.sqp_step import SqpStep
 from jaxsqp._src.algebra.dense import max_abs
@@ -46,6 +46,7 @@ class Safeguard:
     starts_restoration: Array
     reweighs_restoration: Array
     ends_restoration: Array
+    unopposed: Array  # the variables whose sizes a release doubts
 
     @property
     def changes_objective(self) -> Array:
@@ -123,6 +124,7 @@ def retry(
     uninformative = direction.escaping | ~direction.consistent
     multipliers = jnp.where(uninformative, state.multipliers, direction.multipliers)
     working = jnp.where(uninformative, state.working, strongly_active(problem, state, sqp))
+    heights = scaling.widened(state, safeguard.releases & safeguard.unopposed)
     edge = release.edge(problem, direction.members, direction.multipliers * sqp.local.rows.scale)
     return replace(
         state,
@@ -135,7 +137,7 @@ def retry(
             stale=curvature.stale | ~(overshot | safeguard.relaxes),
             basis=jnp.where(safeguard.releases, sqp.model.basis, curvature.basis),
         ),
-        scaling=replace(state.scaling, due=failed | safeguard.releases),
+        scaling=replace(state.scaling, heights=heights, due=failed | safeguard.releases),
         restoration=_next_restoration(problem, state, sqp, safeguard),
         progress=replace(
             choose(restarts, fresh_progress(radius), progress), retries=before.retries + 1

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsqp._src.active_set import convergence, safeguards
 from jaxsqp._src.active_set.convergence import Assessment
-from jaxsqp._src.active_set.iterate import release, restoration, scaling
+from jaxsqp._src.active_set.iterate import release, restoration
 from jaxsqp._src.active_set.iterate.state import Progress, State
 from jaxsqp._src.active_set.safeguards import Safeguard
 from jaxsqp._src.active_set.search.sqp_step import SqpStep
@@ -96,6 +96,7 @@ def _safeguard(
         learns=ordinary & uninformed & informative if settings.exact else stationary & unproven,
         escapes=escapes,
         releases=jnp.bool_(False),
+        unopposed=found.unopposed,
         relaxes=relaxes,
         starts_restoration=ordinary & infeasible & ~relaxes & (stuck | ~direction.consistent),
         reweighs_restoration=phase.active & ~ends & exhausted & ~phase.plain,
@@ -173,13 +174,9 @@ def decide(
     safeguard = jax.tree.map(lambda chosen: chosen & ~state.releasing, safeguard)
     out_of_steps = state.releasing & (state.iterations >= limits.max_iter)
     status = jnp.where(safeguard.releases | state.releasing, RUNNING, verdict)
-    heights = run_if(
-        safeguard.releases, lambda _: scaling.widened(state, found.unopposed), state.scaling.heights
-    )
     put_off = jnp.where(safeguard.releases, verdict, state.release.verdict)
     return replace(
         state,
         status=jnp.where(out_of_steps, int(Status.MAX_ITER), status),
-        scaling=replace(state.scaling, heights=heights),
         release=replace(state.release, verdict=put_off),
     ), safeguard

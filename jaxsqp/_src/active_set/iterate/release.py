@@ -11,7 +11,7 @@ from jax import Array
 from jaxsqp._src.active_set.iterate.state import Release, State
 from jaxsqp._src.algebra.dense import indices, largest, matvec, max_abs, ratio, vecmat
 from jaxsqp._src.algebra.working_set import WorkingSet
-from jaxsqp._src.control import run_if
+from jaxsqp._src.control import record, run_if
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.status import RUNNING
 
@@ -34,6 +34,16 @@ FLAT_EXPONENT, LANDING_EXPONENT = 2 / 5, 1 / 3
 REAL_GAIN = 4
 
 
+@record
+class Terms:
+    """How a pass treats the rows. Outside a release, all is zero."""
+
+    leeway: Array  # by how much the subproblem may overstep each row
+    held: Array  # inequalities that are kept at zero
+    flat: Array  # rows that are left out of the subproblem, and judged by their values alone
+    least_gain: Array  # what a step must gain
+
+
 def unused() -> Release:
     return Release(jnp.int32(NONE), jnp.int32(RUNNING))
 
@@ -50,53 +60,39 @@ def _are_flat(state: State, scale: Array) -> Array:
     return flatness > jnp.maximum(DOUBT, jnp.sqrt(jnp.max(flatness)))
 
 
-def leeway(problem: Problem, state: State) -> Array:
-    """By how much the subproblem may overstep each row."""
-    return run_if(
-        state.release.stage == LOOSE,
-        lambda _: jnp.where(problem.is_h, 0, LEEWAY * state.point.abs_times(state.reach)),
-        jnp.zeros_like(state.point.rows),
-    )
+def terms(problem: Problem, state: State, scale: Array, tol: Array) -> Terms:
+    point, stage = state.point, state.release.stage
 
+    def released(_: Terms) -> Terms:
+        active = jnp.abs(point.rows) <= problem.eps**CORNER_EXPONENT * scale
+        loose = (stage == LOOSE) & ~problem.is_h
+        return Terms(
+            leeway=jnp.where(loose, LEEWAY * point.abs_times(state.reach), 0),
+            held=jnp.where(stage == CORNER, active, state.working & (stage == EDGE)),
+            flat=(stage >= CORNER) & _are_flat(state, scale),
+            least_gain=REAL_GAIN * tol * jnp.abs(point.gradient) @ state.size,
+        )
 
-def left_out(state: State, scale: Array) -> Array:
     none = jnp.zeros(scale.size, bool)
-    return run_if(state.release.stage >= CORNER, lambda _: _are_flat(state, scale), none)
+    ordinary = Terms(jnp.zeros_like(scale), none, none, jnp.zeros_like(point.fun))
+    return run_if(state.releasing, released, ordinary)
 
 
-def held(problem: Problem, state: State, scale: Array) -> Array:
-    """The inequalities that the subproblem must treat as equalities."""
-    active = jnp.abs(state.point.rows) <= problem.eps**CORNER_EXPONENT * scale
-    return jnp.where(
-        state.release.stage == CORNER, active, state.working & (state.release.stage == EDGE)
-    )
+def review(problem: Problem, state: State, scale: Array, there: Point) -> tuple[Array, Array]:
+    """Whether a step to `there` keeps the rows that were left out, and whether this is the last
+    pass. Without flat rows there is no corner to examine."""
 
-
-def least_gain(state: State, tol: Array) -> Array:
-    slope = jnp.abs(state.point.gradient)
-    return run_if(
-        state.releasing, lambda _: REAL_GAIN * tol * slope @ state.size, 0 * state.step_size
-    )
-
-
-def has_landed(problem: Problem, state: State, flat: Array, there: Point) -> Array:
-    """Whether the rows that were left out as flat still hold at `there`."""
-
-    def holds(_: Array) -> Array:
+    def released(_: object) -> tuple[Array, Array]:
+        stage, flat = state.release.stage, _are_flat(state, scale)
         allowed = problem.eps**LANDING_EXPONENT * there.abs_times(state.size)
         allowed = jnp.maximum(allowed, problem.violations(state.point.rows))
-        return jnp.all(~flat | (problem.violations(there.rows) <= allowed))
+        strays = jnp.any(flat & (problem.violations(there.rows) > allowed))
+        return (stage == LOOSE) | ~strays, (stage == EDGE) | ~jnp.any(flat)
 
-    return run_if(state.releasing, holds, jnp.bool_(True))
+    return run_if(state.releasing, released, (jnp.bool_(True), jnp.bool_(False)))
 
 
 def edge(problem: Problem, members: Array, forces: Array) -> Array:
     """The members, less the inequality whose multiplier is most negative."""
     forces = jnp.where(problem.is_h, 0, forces)
     return members & ~((forces < 0) & (indices(forces.size) == largest(-forces)[1]))
-
-
-def is_spent(state: State, scale: Array) -> Array:
-    """Whether this is the last pass. Without flat rows there is no corner to examine."""
-    stage = state.release.stage
-    return run_if(stage == LOOSE, lambda _: ~jnp.any(_are_flat(state, scale)), stage == EDGE)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxsqp._src.active_set.iterate.state import DECISIVE_SPAN, Scaling, State
 from jaxsqp._src.algebra.dense import diagonal_matrix, irregular_vector, matvec, max_abs, ratio
-from jaxsqp._src.control import loop, run_if
+from jaxsqp._src.control import loop, run_if, run_rarely
 from jaxsqp._src.model.problem import Point, Problem, far
 
 # The response of ∇L is measured over a relative distance of at least eps to this power. Over a
@@ -168,8 +168,7 @@ def _gradient_change(problem: Problem, state: State) -> tuple[State, Array]:
     return replace(state, scaling=known), jnp.where(jnp.isfinite(change), change, 0)
 
 
-def probe(problem: Problem, state: State) -> State:
-    """Measure the functions near x. If there is no Hessian model yet, make one."""
+def _probe(problem: Problem, state: State) -> tuple[Scaling, Array, Array]:
     state, change = _gradient_change(problem, state)
     point, known, size, span = state.point, state.scaling, state.size, problem.eps**SPAN_EXPONENT
     nearby = _nearby(problem, state)
@@ -191,12 +190,16 @@ def probe(problem: Problem, state: State) -> State:
         jnp.where(first, extent, known.row_scale),
     )
     known = replace(known, response=change / span, bend=bend, noise=noise, peak=peak)
-    return replace(
-        state,
-        feasible=state.feasible | problem.satisfies_g(point.rows, noise),
-        scaling=replace(known, row_scale=row_scale, due=jnp.bool_(False)),
-        curvature=replace(state.curvature, basis=basis),
-    )
+    feasible = state.feasible | problem.satisfies_g(point.rows, noise)
+    return replace(known, row_scale=row_scale, due=jnp.bool_(False)), basis, feasible
+
+
+def probe_if_due(problem: Problem, state: State) -> State:
+    """Measure the functions near x. If there is no Hessian model yet, make one."""
+    before = state.scaling, state.curvature.basis, state.feasible
+    known, basis, feasible = run_rarely(state.scaling.due, lambda _: _probe(problem, state), before)
+    curvature = replace(state.curvature, basis=basis)
+    return replace(state, scaling=known, curvature=curvature, feasible=feasible)
 
 
 def after_step(problem: Problem, state: State, point: Point, change: Array) -> Scaling:

@@ -82,7 +82,7 @@ class _Search:
         explained += self.sqp.local.f_weight * scaling.negligible_change(self.state)
         promised = length**2 * (direction.coordinates @ direction.coordinates)
         # The slope of a release counts on the rows' leeway, so it promises nothing.
-        real_gain = merit.allowance + self.sqp.local.least_gain
+        real_gain = merit.allowance + self.sqp.local.released.least_gain
         descent = jnp.where(self.state.releasing, -real_gain, descent)
         return merit.value + jnp.where(
             direction.escaping, -ESCAPE_GAIN * promised - explained, descent
@@ -112,8 +112,8 @@ class _Search:
             )
             flat = problem.eps**release.FLAT_EXPONENT * state.scaling.bend * stride**2
             fence = jnp.maximum(tolerance + rounding, local.violations)
-            return fence + jnp.where(local.flat_rows, flat, 0), jnp.where(
-                local.flat_rows, jnp.maximum(now, 0), kept
+            return fence + jnp.where(local.released.flat, flat, 0), jnp.where(
+                local.released.flat, jnp.maximum(now, 0), kept
             )
 
         fence, kept = run_if(state.releasing, when_released, (fence, kept))
@@ -139,7 +139,7 @@ class _Search:
             x = self.state.point.x + length * direction.step + length**2 * arc.d_tilde
             return jnp.where(self.state.feasible, x, self.problem.clip(x))
         values = correction.shortened(self.sqp.local, direction.members, length)
-        values -= self.sqp.local.leeway
+        values -= self.sqp.local.released.leeway
         return self.place(length * direction.step, direction.members, values)
 
     def to_new_rows(self, length: Array) -> Array:
@@ -165,7 +165,7 @@ class _Search:
         )
         point, length = local.point, trial.length
         # To first order, a correction turns the objective into the Lagrangian.
-        aimed = point.rows + length * (point.times(direction.step) - local.leeway)
+        aimed = point.rows + length * (point.times(direction.step) - local.released.leeway)
         promise = objective_at(problem, local, trial.fun, trial.rows) + jnp.sum(
             direction.multipliers * (trial.rows - aimed) + merit.penalty * problem.violations(aimed)
         )
@@ -185,7 +185,7 @@ class _Search:
         narrow = trial.tight | trial.narrow
         shift = correction.shift(problem, local, trial.x - point.x, trial.rows, narrow)
         values = correction.shortened(local, direction.members, length) + jnp.where(
-            corrects, shift, -length * local.leeway
+            corrects, shift, -length * local.released.leeway
         )
         # Parallel rows differ in their remainders by less than those are large, so the next
         # correction can settle it.

@@ -14,7 +14,7 @@ MAX_TILT = 0.05
 
 def shortened(local: Linearisation, members: Array, length: Array) -> Array:
     """Row constants for which the subproblem's solution is `length` times the full step."""
-    approached = (members | local.rows.equality | (local.values > 0)) & ~local.held_rows
+    approached = (members | local.rows.equality | (local.values > 0)) & ~local.released.held
     return jnp.where(approached, length * local.values, local.values)
 
 

@@ -64,7 +64,7 @@ def active_set(state: State, local: Linearisation, model: Convexified) -> Direct
         point,
         local.rows,
         local.size,
-        local.values - local.leeway,
+        local.values - local.released.leeway,
         jnp.ones_like(point.fun),
     )
     multipliers = solved.working.scatter(solved.multipliers)

@@ -35,15 +35,12 @@ class Linearisation:
     hard: Array  # the rows that constrain the subproblem
     rows: Rows
     values: Array  # the subproblem's constants, margins included
-    leeway: Array  # by how much a released inequality may be overstepped; else 0
-    least_gain: Array  # what a step must then gain
     size: Array  # of each variable, as best known
     reach: Array  # the same, but never so small that it would freeze a variable
     violations: Array
     infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
     noise_rows: Array  # identities, which are no more than rounding
-    held_rows: Array  # inequalities that a release keeps at zero
-    flat_rows: Array  # left out of the subproblem, and judged by their values alone
+    released: release.Terms
 
 
 def _row_scales(problem: Problem, state: State) -> Array:
@@ -69,8 +66,8 @@ def build(problem: Problem, state: State, tol: Array) -> Linearisation:
     infeasibility = jnp.max(ratio(violations, tolerance))
 
     guarded = problem.is_bound | (problem.is_g & state.feasible)
-    flat_rows, held = release.left_out(state, scale), release.held(problem, state, scale)
-    hard = (guarded | ~restoring) & ~noise_rows & ~flat_rows
+    released = release.terms(problem, state, scale, tol)
+    hard = (guarded | ~restoring) & ~noise_rows & ~released.flat
     phase = state.restoration
     weights = jnp.where(phase.plain, phase.plain_weight, phase.weights)
     soft_weights = jnp.where(hard | noise_rows, 0, weights)
@@ -98,20 +95,17 @@ def build(problem: Problem, state: State, tol: Array) -> Linearisation:
         soft_weights=soft_weights,
         hard=hard,
         rows=Rows(
-            (problem.is_h | held) & hard,
+            (problem.is_h | released.held) & hard,
             scale,
             margin,
             tolerance * jnp.where(infeasibility > 1, state.progress.ambition, 1),
             concession,
         ),
         values=jnp.where(hard, values, -far(values)),
-        leeway=release.leeway(problem, state),
-        least_gain=release.least_gain(state, tol),
         size=size,
         reach=reach,
         violations=violations,
         infeasibility=infeasibility,
         noise_rows=noise_rows,
-        held_rows=held,
-        flat_rows=flat_rows,
+        released=released,
     )
