@@ -25,11 +25,26 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
 
+def serialisable(cls: type[T]) -> type[T]:
+    """Let `jax.export` store functions that return this record, which has no static fields."""
+    return jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=f"jaxsqp.{cls.__name__}",
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+    )
+
+
 def outside_any_trace() -> bool:
     """Whether this is plain Python, not under `jit`, `vmap`, `grad` or the like."""
     current = get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(current == get_opaque_trace_state())
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded to be compiled, as under `jit` or in a `scan`."""
+    return not outside_any_trace() and isinstance(lax.iota(jnp.int32, 1), jax.core.Tracer)
 
 
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:

@@ -5,11 +5,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import put
-from jaxsqp._src.control import record
+from jaxsqp._src.control import record, serialisable
 
 HEADER = f"{'iter':>5} {'f':>16} {'violation':>10} {'optimality':>10} {'step':>9} {'active':>6}"
 
 
+@serialisable
 @record
 class History:
     """One row per iterate. Row 0 is the start, and rows past `iterations` are NaN."""

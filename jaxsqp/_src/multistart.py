@@ -11,15 +11,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxsqp._src.control import outside_any_trace, record
+from jaxsqp._src.control import outside_any_trace, record, serialisable
 from jaxsqp._src.interface import api
-from jaxsqp._src.interface.program import Inputs, Program
+from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
 from jaxsqp._src.lanes import distribution
 from jaxsqp._src.model.method import Outcome
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
+from jaxsqp._src.tracing.cache import CACHE_SIZE
 from jaxsqp._src.tracing.layout import Layout, PyTree, as_variables
-from jaxsqp._src.tracing.trace import CACHE_SIZE, UserFunction
+from jaxsqp._src.tracing.mistakes import UserFunction
 
 # The default chunk holds this many entries of dense matrices: a few hundred megabytes in lockstep.
 CHUNK_ENTRIES = 2**22
@@ -29,6 +30,7 @@ PROGRESS_STEPS = 20
 SAME_OPTIMUM = 1e-3
 
 
+@serialisable
 @record
 class MultistartResult:
     """Attributes:
@@ -156,7 +158,7 @@ def multistart(
         >>> [(round(float(sol.x), 2), count) for sol, count in result.distinct()]
         [(-1.06, 2), (0.93, 1)]
     """
-    starts = as_variables(starts)
+    starts = as_variables(starts, "starts")
     if not (chunk_size is None or (isinstance(chunk_size, int | np.integer) and chunk_size > 0)):
         raise ValueError(
             f"chunk_size={chunk_size!r} is not a number of lanes. Give a positive integer, or None."
@@ -189,7 +191,13 @@ def _multistart(
         functions = program.traced.functions
         chunk_size = max(CHUNK_ENTRIES // (functions.n * (functions.n + functions.row_count)), 1)
         chunk_size = min(chunk_size, math.ceil(count / PROGRESS_STEPS)) if progress else chunk_size
-    run, conclude = _stages(program, int(chunk_size), mesh)
+    stages = _stages if program.traced.reusable else _stages.__wrapped__
+    run: Any
+    conclude: Any
+    run, conclude = (
+        functools.partial(as_plain_call, program, stage)
+        for stage in stages(program, int(chunk_size), mesh)
+    )
     if not progress:
         return conclude(inputs, run(inputs, starts))
     at_once = min(chunk_size * (1 if mesh is None else mesh.size), count)

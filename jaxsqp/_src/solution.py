@@ -5,10 +5,11 @@ from typing import Any
 from jax import Array
 
 from jaxsqp._src import messages
-from jaxsqp._src.control import record
+from jaxsqp._src.control import record, serialisable
 from jaxsqp._src.logbook import History
 
 
+@serialisable
 @record
 class Multipliers:
     """The multipliers of L = f + λ·g + ν·h + upper·(x − upper bound) + lower·(lower bound − x).
@@ -23,6 +24,7 @@ class Multipliers:
     upper: Any
 
 
+@serialisable
 @record
 class Solution:
     """A frozen pytree. Under `vmap`, every field gains the batch axis.

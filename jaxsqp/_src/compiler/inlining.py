@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
@@ -19,10 +20,9 @@ from jaxsqp._src.control import device_varying, repeat, vary_with
 
 T = TypeVar("T")
 
-_COMBINERS: dict[str, Callable[[Array, Array], Array]] = {
-    "scatter": lambda _, new: new,
-    "scatter-add": jnp.add,
-}
+# The dtypes in which a loop rounds as the operation would. Narrower ones accumulate in float32.
+_DTYPES = (np.float32, np.float64)
+_SCATTERS = ("scatter", "scatter-add")
 
 
 def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:
@@ -56,15 +56,31 @@ def _scatter(equation: JaxprEqn, operand: Array, indices: Array, updates: Array)
 
     def apply(k: Array, flat: Array) -> Array:
         target = pick(targets, k)
-        return put(
-            flat, target, _COMBINERS[equation.primitive.name](pick(flat, target), pick(values, k))
-        )
+        new = pick(values, k)
+        adds = equation.primitive.name == "scatter-add"
+        return put(flat, target, pick(flat, target) + new if adds else new)
 
     return repeat(values.size, apply, jnp.pad(operand.ravel(), (1, 0)))[1:].reshape(operand.shape)
 
 
+def _is_plain_scatter(equation: JaxprEqn) -> bool:
+    """Whether this sets or adds entries. `.at[].apply` is a scatter with a function of its own."""
+    name = equation.primitive.name
+    return name == "scatter-add" or (name == "scatter" and equation.params["update_jaxpr"] is None)
+
+
+def _is_plain_product(equation: JaxprEqn) -> bool:
+    """Whether this is a product of matrices that asks for no algorithm of its own."""
+    precision = equation.params.get("precision")
+    return kernel.is_matrix_product(equation) and isinstance(precision, tuple | None)
+
+
 def _needs_rewriting(equation: JaxprEqn) -> bool:
-    if not (equation.primitive.name in _COMBINERS or kernel.is_matrix_product(equation)):
+    if not (_is_plain_scatter(equation) or _is_plain_product(equation)):
+        return False
+    atoms: list[Any] = [equation.invars[0], equation.invars[-1], *equation.outvars]
+    dtypes = {atom.aval.dtype for atom in atoms}
+    if len(dtypes) > 1 or dtypes.pop() not in _DTYPES:
         return False
     # Under `shard_map`, the result of a loop varies between devices, so the original must too.
     of_loops = jax.typeof(device_varying(0.0))
@@ -76,7 +92,7 @@ def _rewritten(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
         scope = Scope.entering(closed, args)
         for equation in closed.jaxpr.eqns:
             if _needs_rewriting(equation):
-                rewrite: Any = _scatter if equation.primitive.name in _COMBINERS else _product
+                rewrite: Any = _scatter if equation.primitive.name in _SCATTERS else _product
                 operands = map(jnp.asarray, scope.read(equation.invars))
                 scope.write(equation.outvars, [rewrite(equation, *operands)])
             else:

@@ -17,6 +17,11 @@ _CALLS = {
     "custom_vjp_call": "call_jaxpr",
 }
 _CONTROL_FLOW = {"cond": "branches", "scan": "jaxpr", "while": "body_jaxpr"}
+_PLAIN_PARAMETERS = {
+    "cond": {"branches"},
+    "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
+    "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
+}
 
 
 def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
@@ -33,6 +38,23 @@ def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
 
 def shape_of(atom: Any) -> tuple[int, ...]:
     return getattr(atom.aval, "shape", ())
+
+
+def is_window(equation: JaxprEqn) -> bool:
+    """Whether this is a contiguous slice, such as x[i], whose position may vary in a loop."""
+    return equation.primitive.name == "slice" and set(equation.params["strides"] or ()) <= {1}
+
+
+def bodies(equation: JaxprEqn) -> list[ClosedJaxpr]:
+    """The programs in a loop or branch, if it is of a form that `lax` can build again."""
+    name, params = equation.primitive.name, equation.params
+    if equation.effects or not params.keys() <= _PLAIN_PARAMETERS.get(name, set()):
+        return []
+    if name == "while":
+        return [params["cond_jaxpr"], params["body_jaxpr"]]
+    return (
+        list(params["branches"]) if name == "cond" else [params["jaxpr"]] if name == "scan" else []
+    )
 
 
 def scan_arity(equation: JaxprEqn) -> tuple[int, int]:

@@ -83,34 +83,26 @@ def _numbers(array: Array) -> Array:
 def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, of arrays, marked to be one kernel.
 
-    XLA aborts the process if a kernel has a parameter that nothing reads. So empty arrays stay
-    outside; a barrier stops constants from being copied in, which would orphan their parameters;
-    and every result is made to depend on every argument, by a test that never holds.
+    XLA aborts the process if a kernel has a parameter that nothing reads, and its own
+    simplifications can leave one so. Hence the kernel has one more result, which reads every
+    argument. Empty arrays stay outside, and a barrier stops constants from being copied in.
     """
 
     def call(*args: Any) -> T:
-        def reading_all(filled: dict[int, Array]) -> T:
-            whole = (
-                filled[i] if i in filled else jnp.zeros_like(arg) for i, arg in enumerate(args)
-            )
-            nonzero = sum(
-                (
-                    _numbers(arg).ravel()[0].astype(bool).astype(jnp.int32)
-                    for arg in filled.values()
-                ),
-                jnp.int32(0),
-            )
-            return jax.tree.map(
-                lambda result: jnp.where(nonzero > len(args), jnp.zeros_like(result), result),
-                function(*whole),
+        def reading_all(filled: dict[int, Array]) -> tuple[Array, T]:
+            whole = (filled[i] if i in filled else jnp.zeros_like(a) for i, a in enumerate(args))
+            firsts = (_numbers(arg).ravel()[0].astype(bool) for arg in filled.values())
+            return sum((first.astype(jnp.int32) for first in firsts), jnp.int32(0)), function(
+                *whole
             )
 
         # One barrier each: under `shard_map`, a shared one would make them all device-varying.
         filled = {i: lax.optimization_barrier(arg) for i, arg in enumerate(args) if jnp.size(arg)}
-        leaves, structure = jax.tree.flatten(jax.jit(reading_all)(filled))
-        # Marking one result marks the call that produced it, and nothing inside.
-        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(structure, leaves)
+        witness, results = jax.jit(reading_all)(filled)
+        # Marking one result marks the call that produced it. If JAX drops that result as unused,
+        # the mark goes with it, so the barrier ties it to the others.
+        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier((witness, results))[1]
 
     return call
 
@@ -122,7 +114,6 @@ def _run_as_kernel(run: list[JaxprEqn], scope: Scope, needed: set[Any]) -> None:
     )
     inputs = [atom for atom in atoms if atom not in set(made)]
     outputs = [variable for variable in made if variable in needed]
-    outputs.sort(key=lambda variable: not _size(variable))  # the mark needs a real result first
 
     def region(*values: Any) -> list[Array]:
         inner = Scope(inputs, values)

@@ -8,11 +8,12 @@ never passes a real row off as rounding.
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxsqp._src.compiler.jaxprs import Scope, apply, scan_arity
+from jaxsqp._src.compiler.jaxprs import Scope, apply, bodies, scan_arity
 
 # These only move or add up entries, so applying them to terms gives terms.
 _LINEAR = frozenset(
@@ -24,7 +25,8 @@ _LINEAR = frozenset(
 
 
 def _is_real(value: Any) -> bool:
-    return jnp.issubdtype(jnp.result_type(value), jnp.floating)
+    aval = jax.typeof(value)
+    return isinstance(aval, jax.core.ShapedArray) and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
 def _alone(value: Any) -> Any:
@@ -75,12 +77,12 @@ def with_terms(
     for equation in closed.jaxpr.eqns:
         name, params, inputs = equation.primitive.name, equation.params, scope.read(equation.invars)
         found = None
-        if name == "jit":
+        if name == "jit" and not equation.effects:
             values, found = with_terms(params["jaxpr"], inputs, terms_of(equation.invars))
-        elif name == "cond":
+        elif name == "cond" and bodies(equation):
             branches = [lambda *args, b=b: with_terms(b, args) for b in params["branches"]]
             values, found = lax.switch(inputs[0], branches, *inputs[1:])
-        elif name == "scan":
+        elif name == "scan" and bodies(equation):
             values, found = _of_scan(equation, inputs)
         else:
             values = apply(equation, inputs)

@@ -22,6 +22,7 @@ from jaxsqp._src.algebra.dense import full_precision
 from jaxsqp._src.control import record, vary_with
 from jaxsqp._src.derivative import kkt_system
 from jaxsqp._src.lanes.launch import run_lanes
+from jaxsqp._src.model.differentiation import directional
 from jaxsqp._src.model.method import Outcome
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.options import Settings
@@ -52,26 +53,28 @@ def _attach(
     return root
 
 
-def _jvp(
-    problem: Problem,
-    function: Callable[..., Any],
-    primals: tuple[Any, ...],
-    tangents: tuple[Any, ...],
-) -> Any:
-    """A directional derivative, even of functions that define reverse mode only."""
-    if problem.functions.has_forward_mode:
-        return jax.jvp(function, primals, tangents)[1]
-    result, pullback = jax.vjp(function, *primals)
-    return jax.vjp(pullback, jax.tree.map(jnp.zeros_like, result))[1](tangents)[0]
-
-
-def _kkt_terms(problem: Problem, x: Array, multipliers: Array, active: Array) -> Array:
-    """∇L and the active rows."""
+def _kkt_terms(problem: Problem, x: Array, multipliers: Array, active: Array, held: Array) -> Array:
+    """∇L, the held rows and L, stacked. A problem without bounds has zeros in their place."""
     gradient = problem.weighted_gradient(x, jnp.ones((), x.dtype), multipliers)
     if problem.bounded:
         lower, upper = jnp.split(multipliers[problem.functions.row_count :], 2)
         gradient = gradient + upper - lower
-    return jnp.concatenate([gradient, jnp.where(active, problem.values(x)[1], 0)])
+    fun, rows = problem.values(x)
+    rows = jnp.where(active, jnp.pad(rows, (0, active.size - rows.size)), 0)
+    lagrangian = fun + jnp.sum(multipliers * rows)
+    return jnp.concatenate([gradient, jnp.where(held, rows, 0), lagrangian[None]])
+
+
+def _change(problem: Problem, terms: Callable[..., Array], primals: Any, tangents: Any) -> Array:
+    """The directional derivative of `terms(problem, primals)`, which adds up over f, g and h."""
+    if problem.functions.is_regular:
+        return jax.jvp(functools.partial(terms, problem), (primals,), (tangents,))[1]
+    changes = []
+    for index, summand in enumerate(problem.functions.summands):
+        share = replace(problem, functions=summand, bounded=problem.bounded and index == 0)
+        function = functools.partial(terms, share)
+        changes.append(directional(function, summand.no_second_derivative, primals, tangents))
+    return functools.reduce(jnp.add, changes)
 
 
 def _attach_jvp(
@@ -79,7 +82,7 @@ def _attach_jvp(
 ) -> tuple[_Root, _Root]:
     problem, root, active, size, converged = primals
     root = _attach(settings, *primals)  # so that this rule can be differentiated in turn
-    leaves, structure = jax.tree.flatten(problem)
+    leaves = jax.tree.leaves(problem)
     directions = {
         i: t
         for i, t in enumerate(jax.tree.leaves(tangents[0]))
@@ -99,31 +102,32 @@ def _attach_jvp(
             directions[i] = on_failure(directions[i])
             moving[i] = jnp.where(converged, leaf, lax.stop_gradient(leaf))
 
-    def with_parameters(moved: dict[int, Array]) -> Problem:
-        return jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+    def with_parameters(share: Problem, moved: dict[int, Array]) -> Problem:
+        values = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(jax.tree.structure(share), values)
 
+    # The solve has already made the user's checks at this point.
+    problem = replace(problem, functions=problem.functions.unchecked)
     solution = lax.stop_gradient((problem, root.x, root.multipliers, active, size))
     system = run_lanes(kkt_system.factorise, settings.options, *solution)
+
+    rows = active | system.active, system.active  # only independent ones can be held
+
+    def in_parameters(share: Problem, moved: dict[int, Array]) -> Array:
+        return _kkt_terms(with_parameters(share, moved), root.x, root.multipliers, *rows)
+
+    def at_unknowns(share: Problem, unknowns: tuple[Array, Array]) -> Array:
+        return _kkt_terms(with_parameters(share, moving), *unknowns, *rows)[:-1]
+
+    def in_unknowns(change: Array) -> Array:
+        d_x, d_multipliers = jnp.split(change, [root.x.size])
+        tangent = d_x, jnp.where(system.active, d_multipliers, 0)
+        return _change(problem, at_unknowns, (root.x, root.multipliers), tangent)
+
     with full_precision():
-
-        def in_parameters(moved: dict[int, Array]) -> tuple[Array, Array]:
-            shifted = with_parameters(moved)
-            fun, rows = shifted.values(root.x)
-            lagrangian = fun + jnp.sum(jnp.where(active, root.multipliers * rows, 0))
-            return _kkt_terms(shifted, root.x, root.multipliers, system.active), lagrangian
-
-        def in_unknowns(change: Array) -> Array:
-            d_x, d_multipliers = jnp.split(change, [root.x.size])
-            terms = functools.partial(_kkt_terms, with_parameters(moving), active=system.active)
-            return _jvp(
-                problem,
-                terms,
-                (root.x, root.multipliers),
-                (d_x, jnp.where(system.active, d_multipliers, 0)),
-            )
-
         # By the envelope theorem, the change of f is that of L at fixed x and multipliers.
-        forcing, d_fun = _jvp(problem, in_parameters, (moving,), (directions,))
+        changes = _change(problem, in_parameters, moving, directions)
+        forcing, d_fun = changes[:-1], changes[-1]
         change = lax.custom_linear_solve(
             in_unknowns,
             -forcing,

@@ -19,9 +19,17 @@ from jaxsqp._src.options import (
     Settings,
 )
 from jaxsqp._src.solution import Solution
-from jaxsqp._src.tracing import trace
-from jaxsqp._src.tracing.layout import Layout, PyTree, as_bounds, as_variables, is_array_like
-from jaxsqp._src.tracing.trace import Traced, UserFunction
+from jaxsqp._src.tracing import arguments, trace
+from jaxsqp._src.tracing.layout import (
+    Layout,
+    PyTree,
+    as_bounds,
+    as_variables,
+    is_array_like,
+    snapshot,
+)
+from jaxsqp._src.tracing.mistakes import UserFunction
+from jaxsqp._src.tracing.trace import Traced
 
 # The limit on n·(n + rows): n = 10,000 with few rows. A solve then needs about 10 GB in float64,
 # and each factorisation takes minutes.
@@ -59,8 +67,7 @@ class Keywords(NamedTuple):
         for name in given.keys() - cls._fields:
             known = ", ".join(cls._fields)
             raise TypeError(f"{name!r} is not a keyword of solve. Use one of: {known}.")
-        defaults = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
-        return cls.among(defaults | given)
+        return cls.among(_DEFAULTS | given)
 
 
 def solve(
@@ -116,6 +123,9 @@ def solve(
     return compiled(program)(inputs, variables)
 
 
+_DEFAULTS = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
+
+
 def prepare(
     f: UserFunction, g: UserFunction | None, layout: Layout, given: Keywords
 ) -> tuple[Program, Inputs]:
@@ -125,7 +135,7 @@ def prepare(
     choices = given.method, given.hessian, given.failed_derivative
     history_rows = int(max_iter) + 1 if given.history else 0
     settings = Settings(*choices, history_rows, bool(given.verbose), given.options)
-    trace.check_args(given.args)
+    arguments.check(given.args)
     _check_size(layout, rows=0)
     with full_precision():
         traced, parameters = trace.trace(f, g, given.h, layout, given.args)
@@ -135,9 +145,8 @@ def prepare(
             'method="luo2011" handles inequalities only, but h gives equalities. '
             'Use method="active-set".'
         )
-    if given.warm_start is not None:
-        _check_warm_start(given.warm_start, traced)
-    inputs = Inputs(parameters, *as_bounds(given.bounds), given.tol, max_iter, given.warm_start)
+    warm = None if given.warm_start is None else _checked_warm_start(given.warm_start, traced)
+    inputs = Inputs(parameters, *as_bounds(given.bounds), snapshot(given.tol), max_iter, warm)
     return Program(traced, settings), inputs
 
 
@@ -187,7 +196,7 @@ def _check_size(x: Layout, rows: int) -> None:
         )
 
 
-def _check_warm_start(earlier: Any, traced: Traced) -> None:
+def _checked_warm_start(earlier: Any, traced: Traced) -> tuple[Any, Any]:
     if not isinstance(earlier, Solution):
         raise TypeError(
             f"warm_start is a {type(earlier).__name__}, not a Solution. "
@@ -202,3 +211,4 @@ def _check_warm_start(earlier: Any, traced: Traced) -> None:
             f"warm_start has x, g and h of shapes {found}, but this problem has {expected}. "
             "Use a solution of the same problem; for a batch of them, map over it with vmap."
         )
+    return jax.tree.map(snapshot, (earlier.multipliers, earlier._hessian_basis))

@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental import checkify
 
 from jaxsqp._src.active_set import driver
 from jaxsqp._src.algebra.dense import largest
 from jaxsqp._src.compiler import kernel
-from jaxsqp._src.control import device_varying, mesh_of, outside_any_trace, record
+from jaxsqp._src.control import device_varying, is_staging, mesh_of, outside_any_trace, record
 from jaxsqp._src.derivative import implicit
 from jaxsqp._src.lanes.launch import run_lanes
 from jaxsqp._src.model import stopping
@@ -21,8 +22,11 @@ from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.options import Settings
 from jaxsqp._src.solution import Multipliers, Solution
 from jaxsqp._src.status import Status
+from jaxsqp._src.tracing.cache import CACHE_SIZE
 from jaxsqp._src.tracing.layout import PyTree, flatten, flatten_bound
-from jaxsqp._src.tracing.trace import CACHE_SIZE, Traced
+from jaxsqp._src.tracing.trace import Traced
+
+T = TypeVar("T")
 
 # The paper's method shares the active-set loop, which asks the settings whose direction to take.
 SOLVERS: dict[str, Solver] = {"active-set": driver.run, "luo2011": driver.run}
@@ -40,7 +44,7 @@ class Inputs:
     upper: PyTree
     tol: Any
     max_iter: Any
-    warm_start: Solution | None
+    warm_start: tuple[PyTree, Array] | None  # the multipliers, and the Hessian model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +55,8 @@ class Program:
     def problem(self, inputs: Inputs) -> Problem:
         layout, functions = self.traced.x, self.traced.functions
         variables = layout.unflatten(jnp.zeros(layout.size, layout.dtype))
-        lower = flatten_bound(inputs.lower, variables, "lower", -jnp.inf)
-        upper = flatten_bound(inputs.upper, variables, "upper", jnp.inf)
+        lower = flatten_bound(inputs.lower, variables, "lower")
+        upper = flatten_bound(inputs.upper, variables, "upper")
         # With no rows at all, infinite bounds stand in, so that no array is empty.
         bounded = inputs.lower is not None or inputs.upper is not None or not functions.row_count
         return Problem(functions, bounded, inputs.parameters, *device_varying((lower, upper)))
@@ -64,8 +68,8 @@ class Program:
         limits = stopping.limits(inputs.tol, inputs.max_iter, problem.eps, dtype)
         warm = None
         if inputs.warm_start is not None:
-            multipliers = flatten(inputs.warm_start.multipliers, dtype)[: problem.row_count]
-            warm = WarmStart(multipliers, inputs.warm_start._hessian_basis.astype(dtype))
+            multipliers = flatten(inputs.warm_start[0], dtype)[: problem.row_count]
+            warm = WarmStart(multipliers, inputs.warm_start[1].astype(dtype))
         lane = functools.partial(SOLVERS[self.settings.method], self.settings)
         start = device_varying(flatten(x0, dtype))
         return run_lanes(lane, self.settings.options, problem, limits, start, warm)
@@ -112,5 +116,20 @@ def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solutio
 
 def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
     """`program.solve` under `jit`."""
-    quick = outside_any_trace() and kernel.is_available() and program.traced.functions.is_small
-    return _jitted(program, quick)
+    functions = program.traced.functions
+    quick = outside_any_trace() and kernel.is_available() and functions.is_small
+    quick &= not functions.has_checks  # which put the solve inside another program
+    run = (_jitted if program.traced.reusable else _jitted.__wrapped__)(program, quick)
+    return functools.partial(as_plain_call, program, run)
+
+
+def as_plain_call(program: Program, jitted: Callable[..., T], *args: Any) -> T:
+    """Call a compiled solve so that JAX's debugging aids act on it as they would on f."""
+    if program.settings.history_rows and jax.debug_nans.value:
+        with jax.debug_nans(False):  # the unused rows of a history are NaN by design
+            return as_plain_call(program, jitted, *args)
+    if program.traced.functions.has_checks and not is_staging():
+        error, result = checkify.checkify(jitted)(*args)
+        error.throw()
+        return result
+    return jitted(*args)

@@ -4,6 +4,7 @@ SciPy hands a custom method the bounds and constraints exactly as the user wrote
 among the options. For `jac=True` it wraps `fun` in a cache that cannot be traced.
 """
 
+import dataclasses
 import functools
 import inspect
 import warnings
@@ -15,10 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._src.interface.api import solve
+from jaxsqp._src.interface.api import Keywords, prepare
+from jaxsqp._src.interface.program import Inputs, Program, compiled
 from jaxsqp._src.interop import scipy_constraints
 from jaxsqp._src.options import DEFAULT_MAX_ITER, Hessian
 from jaxsqp._src.solution import Solution
+from jaxsqp._src.tracing.layout import Layout, as_variables
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -29,6 +32,21 @@ STOPPED_BY_CALLBACK = 99
 
 def _value_only(function: Callable[..., Any], x: Array, *args: Any) -> Any:
     return function(x, *args)[0]
+
+
+def _with_history(program: Program, inputs: Inputs, start: Array) -> Solution:
+    """Solve with a history as long as the steps taken need, whatever the limit on them."""
+
+    def run(rows: int, verbose: bool) -> Solution:
+        settings = dataclasses.replace(program.settings, history_rows=rows, verbose=verbose)
+        return compiled(Program(program.traced, settings))(inputs, start)
+
+    rows = DEFAULT_MAX_ITER + 1
+    solution = run(rows, program.settings.verbose)
+    while solution.iterations >= rows:  # the same steps again, with room for them
+        rows = 2 ** int(solution.iterations).bit_length()
+        solution = run(rows, False)
+    return solution
 
 
 def _replay(callback: Callable[..., Any], solution: Solution) -> int | None:
@@ -77,7 +95,7 @@ def scipy_method(
 
     if jac is not None and getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"):
         fun, jac = functools.partial(_value_only, fun.fun), None  # SciPy's cache for jac=True
-    start = jnp.asarray(x0, float)
+    start = as_variables(np.asarray(x0, float))
     rows = scipy_constraints.translate(constraints)
     derivatives = {"jac": jac, "hess": hess, "hessp": hessp}
     ignored = [
@@ -92,19 +110,13 @@ def scipy_method(
         )
 
     limits = scipy_constraints.translate_bounds(bounds, start.size)
-    solution = solve(
-        fun,
-        rows.g,
-        start,
-        rows.h,
-        limits,
-        args,
-        hessian=hessian,
-        tol=tol,
-        max_iter=DEFAULT_MAX_ITER if maxiter is None else maxiter,
-        history=callback is not None,
-        verbose=bool(disp),
-    )
+    keywords = {"h": rows.h, "bounds": limits, "args": args, "hessian": hessian, "tol": tol}
+    keywords |= {"max_iter": DEFAULT_MAX_ITER if maxiter is None else maxiter, "verbose": disp}
+    program, inputs = prepare(fun, rows.g, Layout.of(start), Keywords.with_defaults(keywords))
+    if callback is None:
+        solution = compiled(program)(inputs, start)
+    else:
+        solution = _with_history(program, inputs, start)
     result = OptimizeResult(
         x=np.array(solution.x, float),
         fun=float(solution.fun),
@@ -130,7 +142,8 @@ def scipy_method(
             status=STOPPED_BY_CALLBACK,
             message="The callback raised StopIteration.",
         )
+    x = jnp.asarray(result.x, start.dtype)
     result.jac = np.array(
-        jax.grad(lambda x: jnp.sum(fun(x, *args)))(jnp.asarray(result.x, start.dtype)), float
+        program.traced.functions.unchecked.derivatives(x, inputs.parameters)[0], float
     )
     return result

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -90,7 +90,7 @@ def _from_object(constraint: Any) -> tuple[Range, list[str]]:
 
 
 def translate(constraints: Any) -> Rows:
-    if not isinstance(constraints, list | tuple):
+    if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     parts = [_from_dict(c) if isinstance(c, dict) else _from_object(c) for c in constraints]
     ranges = tuple(limits for limits, _ in parts)

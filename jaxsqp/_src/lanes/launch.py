@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
+from jax.experimental import checkify
 
 from jaxsqp._src.algebra.dense import full_precision
 from jaxsqp._src.compiler import kernel
@@ -17,7 +18,17 @@ T = TypeVar("T")
 
 def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
     """`lane(problem, *args)`, scheduled under any enclosing `vmap`. Not differentiable."""
-    in_turn = schedule.is_sequential(options.schedule)
+    if not problem.functions.has_checks:
+        return _launch(lane, options, problem, *args)
+    # `checkify` cannot see into a schedule, so its errors pass through as values.
+    error, result = _launch(checkify.checkify(lane), options, problem, *args)
+    checkify.check_error(error)
+    return result
+
+
+def _launch(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
+    # JAX cannot compile a reference inside the rule that schedules lanes in turn.
+    in_turn = schedule.is_sequential(options.schedule) and not problem.functions.has_references
     with_kernels = in_turn and options.single_kernel and kernel.is_available()
     if with_kernels and problem.functions.is_small:
         problem = replace(problem, functions=problem.functions.for_kernel)

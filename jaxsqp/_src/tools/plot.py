@@ -9,7 +9,7 @@ import numpy as np
 from jaxsqp._src.logbook import History
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.tracing.layout import Layout, PyTree, as_bounds, flatten, flatten_bound
-from jaxsqp._src.tracing.trace import UserFunction
+from jaxsqp._src.tracing.mistakes import UserFunction
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,8 +101,8 @@ def iterates(
     grid = np.meshgrid(*(np.linspace(low, high, RESOLUTION) for low, high in edges))
     lower, upper = as_bounds(bounds)
     lower, upper = (
-        flatten_bound(lower, solution.x, "lower", -np.inf),
-        flatten_bound(upper, solution.x, "upper", np.inf),
+        flatten_bound(lower, solution.x, "lower"),
+        flatten_bound(upper, solution.x, "upper"),
     )
 
     def sample(point: jax.Array) -> list[jax.Array]:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.interface.api import solve
-from jaxsqp._src.solution import Solution
-from jaxsqp._src.tracing.layout import PyTree, as_variables
-from jaxsqp._src.tracing.trace import UserFunction, check_args
+from jaxsqp._src.interface.api import Keywords, prepare
+from jaxsqp._src.interface.program import Inputs, Program, compiled
+from jaxsqp._src.tracing import arguments
+from jaxsqp._src.tracing.layout import Layout, PyTree, as_variables
+from jaxsqp._src.tracing.mistakes import UserFunction
 
 
 def _half_squared_distance(x: PyTree, y: PyTree, *_: Any) -> Array:
@@ -24,18 +25,14 @@ def _without_target(function: UserFunction, x: PyTree, _: PyTree, *args: Any) ->
     return function(x, *args)
 
 
-def solve_projection(
-    y: PyTree,
-    start: PyTree,
-    g: UserFunction | None,
-    h: UserFunction | None,
-    args: tuple[Any, ...],
-    **keywords: Any,
-) -> Solution:
-    """Minimise the distance to y. It travels in `args`, so that a new y compiles nothing."""
-    check_args(args)
+def prepare_projection(
+    y: PyTree, g: UserFunction | None, h: UserFunction | None, bounds: Any, args: tuple[Any, ...]
+) -> tuple[Program, Inputs]:
+    """Minimise the distance to y. It travels in `args`, so that a new y needs no new trace."""
+    arguments.check(args)
     g, h = (functools.partial(_without_target, c) if callable(c) else c for c in (g, h))
-    return solve(_half_squared_distance, g, start, h=h, args=(y, *args), **keywords)
+    keywords = Keywords.with_defaults({"h": h, "bounds": bounds, "args": (y, *args)})
+    return prepare(_half_squared_distance, g, Layout.of(y), keywords)
 
 
 def project(
@@ -55,8 +52,9 @@ def project(
         >>> print(jaxsqp.project([3.0, 4.0], lambda x: x @ x - 1).round(3))
         [0.6 0.8]
     """
-    y = as_variables(y)
-    solution = solve_projection(y, y, g, h, args, bounds=bounds)
+    y = as_variables(y, "y")
+    program, inputs = prepare_projection(y, g, h, bounds, args)
+    solution = compiled(program)(inputs, y)
     return jax.tree.map(
         lambda leaf: leaf * jnp.where(solution.success, jnp.ones((), leaf.dtype), jnp.nan),
         solution.x,

@@ -33,9 +33,9 @@ def sample_starts(
     sides = as_bounds(bounds)
     if like is None:
         like = max((0.0, *sides), key=lambda side: (Layout.of(side).size, not jnp.isscalar(side)))
-    layout = Layout.of(variables := as_variables(like))
-    lower = flatten_bound(sides[0], variables, "lower", -jnp.inf)
-    upper = flatten_bound(sides[1], variables, "upper", jnp.inf)
+    layout = Layout.of(variables := as_variables(like, "like"))
+    lower = flatten_bound(sides[0], variables, "lower")
+    upper = flatten_bound(sides[1], variables, "upper")
     if outside_any_trace() and not jnp.all(jnp.isfinite(upper - lower) & (lower <= upper)):
         raise ValueError(
             "These bounds are not a finite box, so they cannot be filled. "

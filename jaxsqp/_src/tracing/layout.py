@@ -18,6 +18,11 @@ def is_array_like(value: object) -> bool:
     return isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number)
 
 
+def snapshot(value: Any) -> Any:
+    """A copy, if it is a NumPy array: JAX may read one after the caller has changed it."""
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
 def _is_number_list(value: object) -> bool:
     """Whether this is a plain list of numbers, or of such lists of one length."""
     if not isinstance(value, list) or not value:
@@ -27,25 +32,25 @@ def _is_number_list(value: object) -> bool:
     return all(map(_is_number_list, value)) and len({len(item) for item in value}) == 1
 
 
-def as_variables(x0: PyTree) -> PyTree:
-    """x0 as a pytree of float arrays."""
+def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
+    """x0, or the argument of this name, as a pytree of float arrays."""
 
     def convert(leaf: Any) -> Array:
         if not (is_array_like(leaf) or _is_number_list(leaf)):
             raise TypeError(
-                f"x0 contains a {type(leaf).__name__}. Use arrays or numbers, "
+                f"{name} contains a {type(leaf).__name__}. Use arrays or numbers, "
                 f"and pass other data in args."
             )
-        array = jnp.asarray(leaf)
+        array = jnp.asarray(snapshot(leaf))
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError(
-                "x0 is complex, but the solver works on real numbers. "
+                f"{name} is complex, but the solver works on real numbers. "
                 "Solve for the real and imaginary parts."
             )
         dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
         if dtype not in (jnp.float32, jnp.float64):
             raise TypeError(
-                f"x0 has dtype {dtype}, which is too coarse to converge in. "
+                f"{name} has dtype {dtype}, which is too coarse to converge in. "
                 f"Cast it to float32 or float64."
             )
         return jax.lax.convert_element_type(array, dtype)
@@ -53,7 +58,7 @@ def as_variables(x0: PyTree) -> PyTree:
     variables = jax.tree.map(convert, x0, is_leaf=_is_number_list)
     if not sum(leaf.size for leaf in jax.tree.leaves(variables)):
         raise ValueError(
-            "x0 is empty, so there is nothing to solve for. Give a start with at least one number."
+            f"{name} is empty, so there is nothing to solve for. Give at least one number."
         )
     return variables
 
@@ -78,6 +83,11 @@ class Layout:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def outline(self) -> PyTree:
+        """The containers, with None for each array."""
+        return jax.tree.unflatten(self.structure, [None] * len(self.shapes))
 
     @property
     def dtype(self) -> np.dtype:
@@ -105,8 +115,8 @@ def flatten(tree: PyTree, dtype: np.dtype) -> Array:
     return jnp.concatenate(pieces) if pieces else jnp.zeros(0, dtype)
 
 
-def as_bounds(bounds: Any) -> tuple[PyTree, PyTree]:
-    """(lower, upper), with lists of numbers turned into arrays."""
+def as_bounds(bounds: Any, variables: PyTree = None) -> tuple[PyTree, PyTree]:
+    """(lower, upper), with lists of numbers turned into arrays unless the variables have them."""
     if bounds is None:
         return None, None
     is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
@@ -123,14 +133,23 @@ def as_bounds(bounds: Any) -> tuple[PyTree, PyTree]:
             leaf if is_array_like(leaf) else 0
         ):
             raise TypeError(f"bounds contain {leaf!r}. Use real numbers, with ±inf for no bound.")
-        return jnp.asarray(leaf) if isinstance(leaf, list) else leaf
+        return jnp.asarray(leaf) if isinstance(leaf, list) else snapshot(leaf)
 
-    lower, upper = (jax.tree.map(convert, side, is_leaf=_is_number_list) for side in bounds)
+    structure: Any = jax.tree.structure(variables)
+    lower, upper = (
+        jax.tree.map(
+            convert,
+            side,
+            is_leaf=None if jax.tree.structure(side) == structure else _is_number_list,
+        )
+        for side in bounds
+    )
     return lower, upper
 
 
-def flatten_bound(bound: PyTree, variables: PyTree, name: str, default: float) -> Array:
-    """One side of the bounds, spread over all variables."""
+def spread_bound(bound: PyTree, variables: PyTree, name: str) -> PyTree:
+    """The "lower" or "upper" side of the bounds, with an entry for each variable."""
+    default = -jnp.inf if name == "lower" else jnp.inf
 
     def spread(value: Any, subtree: PyTree) -> PyTree:
         value = default if value is None else value
@@ -139,15 +158,15 @@ def flatten_bound(bound: PyTree, variables: PyTree, name: str, default: float) -
             subtree,
         )
 
-    layout = Layout.of(variables)
     try:
-        return flatten(
-            jax.tree.map(spread, bound, variables, is_leaf=lambda value: value is None),
-            layout.dtype,
-        )
+        return jax.tree.map(spread, bound, variables, is_leaf=lambda value: value is None)
     except (ValueError, TypeError) as error:
         raise ValueError(
             f"The {name} bound has shape {jax.tree.map(jnp.shape, bound)}, which does not fit x0's "
             f"{jax.tree.map(jnp.shape, variables)}. Give None, a scalar, "
             f"or values shaped like x0, with ±inf for no bound."
         ) from error
+
+
+def flatten_bound(bound: PyTree, variables: PyTree, name: str) -> Array:
+    return flatten(spread_bound(bound, variables, name), Layout.of(variables).dtype)

@@ -8,12 +8,23 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxsqp._src.compiler.jaxprs import is_window
+from jaxsqp._src.compiler.kernel import INLINABLE
+from jaxsqp._src.compiler.signature import Reader
+
 # What a value depends on. Autodiff skips whatever does not depend on its variable, but a loop
 # treats all its passes alike. In one loop, sqrt(0) of a constant would get the slope 0 × inf.
 _CONSTANT, _ON_PARAMETERS, _ON_X = 0, 1, 2
 # A loop copies the data that differs between its passes. From this many entries on, the copy
 # costs more than compiling the passes apart.
 BULKY = 2**16
+# What the tests roll into loops. Any other step stays where it is.
+_REPEATABLE = INLINABLE | frozenset(
+    """
+    cholesky conv_general_dilated custom_linear_solve lu scatter scatter-add scatter-mul sort
+    triangular_solve
+    """.split()
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,9 +35,12 @@ class Step:
     kind: int  # equal for steps that differ only in which values they read
 
 
-def is_window(equation: JaxprEqn) -> bool:
-    """Whether this is a contiguous slice, such as x[i], whose position may vary in a loop."""
-    return equation.primitive.name == "slice" and set(equation.params["strides"] or ()) <= {1}
+def _may_repeat(equation: JaxprEqn) -> bool:
+    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    plain = all(
+        isinstance(t, jax.core.ShapedArray) and isinstance(t.dtype, np.dtype) for t in types
+    )
+    return plain and equation.primitive.name in _REPEATABLE and not equation.effects
 
 
 def _value(literal: Any) -> Any:
@@ -43,6 +57,7 @@ class Listing:
         self._literals: dict[Hashable, int] = {}
         self._kinds: dict[Hashable, int] = {}
         self._written: list[Step] = []
+        self._reader = Reader()
         self.arguments = [self._number(_ON_PARAMETERS) for _ in closed.in_avals[:-1]]
         self.arguments.append(self._number(_ON_X))
         self._bulky = {
@@ -87,7 +102,7 @@ class Listing:
         return list(map(read, program.outvars))
 
     def _write(self, equation: JaxprEqn, inputs: list[int]) -> list[int]:
-        settings: Hashable = tuple(equation.params.items())
+        settings: Hashable = self._reader.settings(equation, None, None)
         if is_window(equation):
             inputs += [self._constant(np.int32(i)) for i in equation.params["start_indices"]]
             settings = None
@@ -96,7 +111,7 @@ class Listing:
         types = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
         key = (equation.primitive, settings, types, dependences, shared)
         outputs = [self._number(max(dependences, default=_CONSTANT)) for _ in equation.outvars]
-        kind = self._kinds.setdefault(object() if equation.effects else key, len(self._kinds))
+        kind = self._kinds.setdefault(key if _may_repeat(equation) else object(), len(self._kinds))
         self._written.append(Step(equation, tuple(inputs), tuple(outputs), kind))
         return outputs
 

@@ -89,16 +89,20 @@ def _replay(listing: Listing, *args: Any) -> list[Any]:
     return list(map(registers.read, listing.results))
 
 
+def _length(closed: ClosedJaxpr) -> int:
+    """The most steps that a listing of this program can have."""
+    return sum(_length(e.params["jaxpr"]) if e.primitive.name == "jit" else 1 for e in closed.eqns)
+
+
 def rolled(closed: ClosedJaxpr, *args: Any) -> ClosedJaxpr:
     """A program traced with these arguments, with its loops restored if it is long."""
-    listing = Listing(closed)
-    if len(listing.steps) <= LONG_PROGRAM:
+    if _length(closed) <= LONG_PROGRAM or len((listing := Listing(closed)).steps) <= LONG_PROGRAM:
         return closed
     shorter = jax.make_jaxpr(functools.partial(_replay, listing))(*args)
     length = sum(1 for _ in equations(shorter.jaxpr.eqns))
     if length > SLOW_PROGRAM:
         warnings.warn(
-            f"f, g and h trace to {length:,} operations that form no regular loop, so the solver "
+            f"A function traces to {length:,} operations that form no regular loop, so the solver "
             "may take minutes and gigabytes to compile. Use arrays, jax.vmap or lax.scan.",
             RuntimeWarning,
             stacklevel=1,

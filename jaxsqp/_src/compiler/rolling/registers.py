@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._src.compiler.jaxprs import apply, shape_of
-from jaxsqp._src.compiler.rolling.listing import Step, is_window
+from jaxsqp._src.compiler.jaxprs import apply, is_window, shape_of
+from jaxsqp._src.compiler.rolling.listing import Step
 
 
 @dataclasses.dataclass(frozen=True)
