@@ -15,6 +15,7 @@ from random_programs import N, program
 
 from jaxsqp import solve
 from jaxsqp._src.compiler import kernel
+from jaxsqp._src.compiler.rolling import loops
 from jaxsqp._src.tracing.layout import Layout
 from jaxsqp._src.tracing.trace import trace
 
@@ -22,6 +23,8 @@ ARGS = np.linspace(-1, 1, N), np.ones(3)
 # Some steps are in float32, where the order of a sum shows.
 TOLERANCE = {"rtol": 1e-5, "atol": 1e-6}
 WEIGHT = 0.02
+# Plain JAX takes minutes to compile the Hessian of a program that is really long.
+loops.LONG_PROGRAM = 50
 
 
 def plain(function):

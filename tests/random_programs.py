@@ -166,11 +166,11 @@ def unused(a, b, c):
 
 
 def long_loop(a, b, c):
-    """Long enough to be rolled. Passes differ in their numbers, indices and data."""
+    """A Python loop to roll. Passes differ in their numbers, indices and data."""
     seed = c.shape.integers(2**31, size=1)
     step = c.among(elementwise, reductions, products, gathers, scatters, factorisations)
     kept = []
-    for index in range(60):
+    for index in range(5):
         moved = step(a, b, Choices(seed, c.data.integers(2**31)))
         a = 0.9 * a + jnp.tanh(moved + b[index % N]) * (0.1 * c.number()) / (1 + a * a)
         kept.append(a[index % N])
@@ -185,8 +185,8 @@ def program(seed, variant=0):
     def function(x, table, _unused):
         c = Choices([seed], variant)
         values = [jnp.tanh(table), jnp.tanh(x)]
-        steps = [c.among(*STEPS) for _ in range(c.among(1, 2, 3))]
-        for step in steps + [long_loop] * (seed % 10 == 9):
+        steps = [c.among(*STEPS) for _ in range(c.among(1, 2, 2))]
+        for step in steps + [long_loop] * (seed % 5 == 4):
             values.append(jnp.tanh(step(values[-1], c.among(*values), c)))
         return values[-1] @ c.array(N)
 

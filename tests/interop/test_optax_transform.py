@@ -41,3 +41,17 @@ def test_a_failed_projection_keeps_the_parameters_and_says_so():
     assert (state.success, state.failures) == (True, 1)
     with pytest.raises(ValueError, match="params"):
         transform.update(updates, state)
+
+
+def test_the_habits_of_optax():
+    """Lists of scalars, `tree_map_params`, masks, and a state of plain tuples for checkpoints."""
+    params, push = [jnp.zeros(()), jnp.zeros(())], [jnp.array(3.0), jnp.array(4.0)]
+    ball = keep_feasible(lambda p: p[0] ** 2 + p[1] ** 2 - 1, bounds=([-9, -9], [0.28, 9]))
+    state = optax.tree_utils.tree_map_params(ball, jnp.zeros_like, ball.init(params))
+    assert isinstance(state, tuple)
+    updates, state = ball.update(push, jax.device_get(state), params)
+    assert state.success
+    assert isinstance(updates, list)
+    assert_allclose(updates, [0.28, 0.96])
+    masked = optax.masked(ball, [False, False])
+    assert masked.update(push, masked.init(params), params)[0] == push

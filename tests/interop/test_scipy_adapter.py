@@ -117,3 +117,20 @@ def test_what_is_not_honoured_is_named():
 def test_mistakes(keywords, words):
     with pytest.raises((ValueError, TypeError), match=words):
         minimize(fun, START, method=scipy_method, **keywords)
+
+
+def test_a_callback_costs_memory_by_the_steps_taken(monkeypatch):
+    monkeypatch.setattr("jaxsqp._src.interop.scipy_adapter.DEFAULT_MAX_ITER", 1)
+    points, options = [], {"maxiter": 10**9}
+    result = minimize(fun, START, method=scipy_method, callback=points.append, options=options)
+    assert len(points) == result.nit > 1
+    assert_allclose(points[-1], [1, 2.5, -1], atol=1e-7)
+
+
+def test_any_iterable_of_constraints_and_a_forward_only_objective():
+    def f(x):
+        return jax.lax.while_loop(lambda c: c[0] < 1, lambda c: (1, c[1] ** 2), (0, x))[1].sum()
+
+    rows = ({"type": "ineq", "fun": lambda x, k=k: x[k] - k - 1} for k in range(2))
+    result = minimize(f, [5, 5], method=scipy_method, constraints=rows)
+    assert_allclose([*result.x, *result.jac], [1, 2, 2, 4])

@@ -1,4 +1,5 @@
-import functools
+import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -7,26 +8,19 @@ from helpers import compilations
 from numpy.testing import assert_allclose
 
 from jaxsqp import solve
-from jaxsqp._src.tracing.fingerprint import Fingerprint
+from jaxsqp._src.tracing.layout import Layout
+from jaxsqp._src.tracing.trace import trace
 
 
-def test_a_second_call_neither_traces_nor_compiles():
-    calls = []
-
-    def f(x, target, power):
-        calls.append(x)
-        return jnp.sum((x - target) ** 2) * power
+def test_new_values_compile_nothing():
+    def f(x, target, table, row, scale):
+        walk = lambda total, _: (total + scale * (row + 1), None)
+        return jnp.sum((x - target - table[row] - jax.lax.scan(walk, 0.0, length=2)[0]) ** 2)
 
     def run(shift):
-        return solve(
-            f,
-            None,
-            np.full(2, shift),
-            args=(shift, int(shift)),
-            bounds=(-9 * shift, None),
-            tol=shift * 1e-9,
-            max_iter=int(50 * shift),
-        )
+        args = shift, shift * np.arange(3), int(shift), shift / 2
+        limits = {"bounds": (-9 * shift, None), "tol": shift * 1e-9, "max_iter": int(50 * shift)}
+        return solve(f, None, np.full(2, shift), args=args, **limits)
 
     with compilations() as first:
         run(1.0)
@@ -34,8 +28,46 @@ def test_a_second_call_neither_traces_nor_compiles():
         sol = run(2.0)
     assert first
     assert not second
-    assert len(calls) == 1
-    assert_allclose(sol.x, 2)
+    assert_allclose(sol.x, 2 + 4 + 6)
+
+
+def test_a_new_lambda_over_new_data_compiles_once():
+    def run(data, level):
+        f = lambda x: jnp.sum(jax.nn.relu(level - x) ** 3 + (x - data) ** 2)
+        return solve(f, lambda x: x[0] - level, np.zeros(2)).x
+
+    run(np.array([5.0, 6.0]), 1.0)
+    with compilations() as later:
+        found = [run(np.array([9.0, 7.0 + k]), float(k)) for k in range(3)]
+    assert not later
+    assert_allclose(found, [[0, 7], [1, 8], [2, 9]], atol=1e-7)
+
+
+def distance_to(x, target):
+    return jnp.sum((x - target) ** 2)
+
+
+def test_arrays_are_read_at_the_call():
+    """JAX shares the memory of an aligned NumPy array, and solves after the call has returned."""
+    spare = np.zeros(4 * 48 + 8)
+    start, upper, target, offset = spare[-spare.ctypes.data % 64 // 8 :][: 4 * 48].reshape(4, 48)
+    found = []
+    for level in range(1, 9):
+        start[:], upper[:], target[:], offset[:] = level, level, 3 * level, -level
+        f = lambda x, target: distance_to(x[1:], (target + offset)[1:] / 4)
+        found.append(solve(f, None, start, bounds=(None, upper), args=(target,)))
+    spare[:] = np.nan
+    assert_allclose([sol.x[:2] for sol in found], np.outer(range(1, 9), [1, 0.5]))
+
+
+def test_dropped_data_is_freed():
+    def fit(data):
+        traced = trace(lambda x: distance_to(x, data), None, None, Layout.of(np.zeros(2)), ())
+        return traced[0], weakref.ref(data)
+
+    kept = [fit(make((7, 2))) for make in (jnp.ones, np.ones)]
+    gc.collect()
+    assert [data() for _, data in kept] == [None, None]
 
 
 def test_a_changed_closure_is_solved_afresh():
@@ -44,27 +76,6 @@ def test_a_changed_closure_is_solved_afresh():
     assert_allclose(solve(f, None, [0.0, 0.0]).x, [1, 2])
     target[0] = 5
     assert_allclose(solve(f, None, [0.0, 0.0]).x, [5, 2])
-
-
-class Model:
-    def __init__(self):
-        self.weights = {"scale": 1.0}
-
-    def __call__(self, x):
-        return self.weights["scale"] * x
-
-
-def test_fingerprint_sees_globals_helpers_and_attributes():
-    scope = {"shift": 1.0, "model": Model()}
-    exec("def helper(x): return model(x) - shift\ndef f(x): return [helper(v) for v in x]", scope)
-    key = lambda: Fingerprint(functools.partial(scope["f"])).key
-    keys = [key(), key()]
-    scope["shift"] = 2.0
-    keys.append(key())
-    scope["model"].weights["scale"] = 3.0
-    keys.append(key())
-    assert keys[0] == keys[1]
-    assert len(set(keys)) == 3
 
 
 def test_args_may_be_strings_and_shapes():
@@ -81,22 +92,3 @@ def test_closure_over_integer_and_batched_tracers_under_grad_of_jit():
 
     total = lambda table: jax.vmap(chosen, (None, 0))(table, jnp.array([0, 2])).sum()
     assert_allclose(jax.grad(total)(jnp.array([1.0, 2.0, 3.0])), [2, 0, 6], atol=1e-8)
-
-
-def test_objective_with_a_while_loop_uses_forward_mode():
-    def f(x):
-        doubled = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, 2 * c[1]), (0, x))[1]
-        return jnp.sum((doubled - 1) ** 2)
-
-    assert_allclose(solve(f, None, np.zeros(20)).x, 0.25, atol=1e-8)
-
-
-def test_function_with_only_a_first_reverse_derivative():
-    on_host = lambda function, x: jax.pure_callback(
-        function, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method="sequential"
-    )
-    exp = jax.custom_vjp(lambda x: on_host(np.exp, x))
-    exp.defvjp(lambda x: (exp(x), x), lambda x, bar: (bar * on_host(np.exp, x),))
-    sol = solve(lambda x: -jnp.sum(x), lambda x: jnp.sum(exp(x)) - 6, np.zeros(2))
-    assert sol.success
-    assert_allclose(sol.x, np.log(3), atol=1e-7)

@@ -1,0 +1,30 @@
+"""A quick sample of `tests/fuzz.py`, and programs that made XLA abort. Each gets a process."""
+
+import pytest
+from helpers import ROOT, output_of, start_python
+
+ABORTED = """
+import jax, jax.numpy as jnp, jaxsqp
+
+def f(x):
+    jnp.std(x)
+    step = lambda y, _: (jnp.linalg.solve(2 * jnp.eye(2), y + x), None)
+    return jnp.sum((jax.lax.scan(step, jnp.zeros(2), length=2)[0] - 3) ** 2)
+
+def reach(limit):
+    g = lambda x: jnp.interp(x[0], jnp.arange(5.0), jnp.arange(5.0) * 2) - limit
+    return jaxsqp.solve(lambda x: jnp.sum((x - 3) ** 2), g, jnp.ones(2) / 2).x[0]
+
+assert jnp.allclose(jaxsqp.solve(f, None, jnp.zeros(2)).x, 4, atol=1e-3)
+assert jnp.allclose(jnp.array(jax.value_and_grad(reach)(3.0)), jnp.array([1.5, 0.5]), atol=1e-3)
+"""
+
+
+def test_kernels_whose_results_xla_can_simplify_do_not_abort():
+    output_of(start_python("-c", ABORTED))
+
+
+@pytest.mark.parametrize("first", [0, 5])
+def test_random_programs_agree_with_plain_jax(first):
+    output = output_of(start_python(ROOT / "tests" / "fuzz.py", str(first), "5", "5"))
+    assert "5 programs agree" in output
