@@ -53,27 +53,40 @@ def _attach(
     return root
 
 
-def _kkt_terms(problem: Problem, x: Array, multipliers: Array, active: Array, held: Array) -> Array:
-    """∇L, the held rows and L, stacked. A problem without bounds has zeros in their place."""
+def _gradient(problem: Problem, x: Array, multipliers: Array, *_: Array) -> Array:
+    """∇L."""
     gradient = problem.weighted_gradient(x, jnp.ones((), x.dtype), multipliers)
-    if problem.bounded:
-        lower, upper = jnp.split(multipliers[problem.functions.row_count :], 2)
-        gradient = gradient + upper - lower
+    if not problem.bounded:
+        return gradient
+    lower, upper = jnp.split(multipliers[problem.functions.row_count :], 2)
+    return gradient + upper - lower
+
+
+def _values(problem: Problem, x: Array, multipliers: Array, active: Array, held: Array) -> Array:
+    """The held rows, and then L."""
     fun, rows = problem.values(x)
     rows = jnp.where(active, jnp.pad(rows, (0, active.size - rows.size)), 0)
-    lagrangian = fun + jnp.sum(multipliers * rows)
-    return jnp.concatenate([gradient, jnp.where(held, rows, 0), lagrangian[None]])
+    return jnp.append(jnp.where(held, rows, 0), fun + jnp.sum(multipliers * rows))
 
 
-def _change(problem: Problem, terms: Callable[..., Array], primals: Any, tangents: Any) -> Array:
-    """The directional derivative of `terms(problem, primals)`, which adds up over f, g and h."""
-    if problem.functions.is_regular:
-        return jax.jvp(functools.partial(terms, problem), (primals,), (tangents,))[1]
-    changes = []
-    for index, summand in enumerate(problem.functions.summands):
+def _change(problem: Problem, at: Callable[..., Any], primals: Any, tangents: Any) -> Array:
+    """The directional derivative of `_gradient` and `_values`, whose arguments `at` gives.
+
+    Both add up over f, g and h. Each summand, and its gradient, may support a mode of its own.
+    """
+    functions, changes = problem.functions, []
+    for index, summand in enumerate(functions.summands):
         share = replace(problem, functions=summand, bounded=problem.bounded and index == 0)
-        function = functools.partial(terms, share)
-        changes.append(directional(function, summand.no_second_derivative, primals, tangents))
+
+        def change(terms: Callable[..., Array], share: Problem = share) -> Array:
+            def function(primals: Any) -> Array:
+                return terms(*at(share, primals))
+
+            if functions.is_regular:
+                return jax.jvp(function, (primals,), (tangents,))[1]
+            return directional(function, share.functions.no_second_derivative, primals, tangents)
+
+        changes.append(jnp.concatenate([change(_gradient), change(_values)]))
     return functools.reduce(jnp.add, changes)
 
 
@@ -113,20 +126,20 @@ def _attach_jvp(
 
     rows = active | system.active, system.active  # only independent ones can be held
 
-    def in_parameters(share: Problem, moved: dict[int, Array]) -> Array:
-        return _kkt_terms(with_parameters(share, moved), root.x, root.multipliers, *rows)
+    def at_parameters(share: Problem, moved: dict[int, Array]) -> tuple[Any, ...]:
+        return with_parameters(share, moved), root.x, root.multipliers, *rows
 
-    def at_unknowns(share: Problem, unknowns: tuple[Array, Array]) -> Array:
-        return _kkt_terms(with_parameters(share, moving), *unknowns, *rows)[:-1]
+    def at_unknowns(share: Problem, unknowns: tuple[Array, Array]) -> tuple[Any, ...]:
+        return with_parameters(share, moving), *unknowns, *rows
 
     def in_unknowns(change: Array) -> Array:
         d_x, d_multipliers = jnp.split(change, [root.x.size])
         tangent = d_x, jnp.where(system.active, d_multipliers, 0)
-        return _change(problem, at_unknowns, (root.x, root.multipliers), tangent)
+        return _change(problem, at_unknowns, (root.x, root.multipliers), tangent)[:-1]
 
     with full_precision():
         # By the envelope theorem, the change of f is that of L at fixed x and multipliers.
-        changes = _change(problem, in_parameters, moving, directions)
+        changes = _change(problem, at_parameters, moving, directions)
         forcing, d_fun = changes[:-1], changes[-1]
         change = lax.custom_linear_solve(
             in_unknowns,

@@ -8,6 +8,7 @@ passes search on the rows' true values, and any real gain sets the solve going a
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp._src.active_set.iterate import scaling
 from jaxsqp._src.active_set.iterate.state import Release, State
 from jaxsqp._src.algebra.dense import indices, largest, matvec, max_abs, ratio, vecmat
 from jaxsqp._src.algebra.working_set import WorkingSet
@@ -30,7 +31,8 @@ CORNER_EXPONENT = 1 / 4
 # A flat row has stayed at zero if it is within eps to this power of what its curvature could give,
 # and to the second power of its scale where the step ends, which no wrong size can inflate so much.
 FLAT_EXPONENT, LANDING_EXPONENT = 2 / 5, 1 / 3
-# A gain is real if it is this many times what f can gain by using up the rows' tolerance.
+# A gain is real if it is this many times what f can gain by using up the rows' tolerance, or
+# by going further where it only levels off.
 REAL_GAIN = 4
 
 
@@ -66,11 +68,14 @@ def terms(problem: Problem, state: State, scale: Array, tol: Array) -> Terms:
     def released(_: Terms) -> Terms:
         active = jnp.abs(point.rows) <= problem.eps**CORNER_EXPONENT * scale
         loose = (stage == LOOSE) & ~problem.is_h
+        level = jnp.sum(scaling.far_out(state), dtype=scale.dtype) * scaling.negligible_change(
+            state
+        )
         return Terms(
             leeway=jnp.where(loose, LEEWAY * point.abs_times(state.reach), 0),
             held=jnp.where(stage == CORNER, active, state.working & (stage == EDGE)),
             flat=(stage >= CORNER) & _are_flat(state, scale),
-            least_gain=REAL_GAIN * tol * jnp.abs(point.gradient) @ state.size,
+            least_gain=REAL_GAIN * (tol * jnp.abs(point.gradient) @ state.size + level),
         )
 
     none = jnp.zeros(scale.size, bool)

@@ -61,6 +61,9 @@ def _resized(problem: Problem, known: Scaling, point: Point) -> Scaling:
     slopes = jnp.concatenate([steepest[None], jnp.abs(point.jacobian)])
     influence = jnp.max(slopes * jnp.where(heights > 0, 1 / heights, 0)[:, None], axis=0)
     small = jnp.minimum(SPAN_SLACK / influence, 1)
+    # A variable that has been large and shrinks as another grows, as 1/x does, has no small units.
+    largest = jnp.maximum(known.largest, jnp.abs(point.x))
+    small = jnp.maximum(small, jnp.minimum(SPAN_SLACK * largest, 1))
     is_zero = known.start <= ZERO_ULPS * problem.eps * jnp.minimum(1 / influence, 1)
     typical = jnp.where(is_zero, small, jnp.minimum(known.start, 1))
     # A constant added to f must not make its variables look large.
@@ -69,7 +72,9 @@ def _resized(problem: Problem, known: Scaling, point: Point) -> Scaling:
     large = jnp.where(influence > 0, jnp.minimum(1 / (SPAN_SLACK * influence), DIVERGENCE), 0)
     span = jnp.maximum(small, large)
     typical = jnp.maximum(typical, jnp.minimum(known.start, large))
-    return replace(known, span=span, steepest=steepest, heights=heights, typical=typical)
+    return replace(
+        known, largest=largest, span=span, steepest=steepest, heights=heights, typical=typical
+    )
 
 
 def widened(state: State, doubted: Array) -> Array:
@@ -86,6 +91,7 @@ def unmeasured(problem: Problem, point: Point) -> Scaling:
     by_variable, count = jnp.zeros_like(magnitude), problem.functions.row_count
     return Scaling(
         start=magnitude,
+        largest=magnitude,
         span=by_variable,
         steepest=by_variable,
         heights=jnp.zeros(1 + count, zero.dtype),

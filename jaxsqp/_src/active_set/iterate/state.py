@@ -29,6 +29,7 @@ class Scaling:
     """Measured scales, which make tests independent of the units of f and x."""
 
     start: Array  # |x0|
+    largest: Array  # roughly, the largest |x| so far
     span: Array  # how far each variable must move to matter to some function
     steepest: Array  # the largest slope of f seen in each variable
     heights: Array  # how large f and each row of g and h have been, beside any one variable's part
