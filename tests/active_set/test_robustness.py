@@ -16,6 +16,11 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from jaxsqp import Status, solve
+from jaxsqp._src.active_set import start
+from jaxsqp._src.active_set.iterate import scaling
+from jaxsqp._src.active_set.search import sqp_step
+from jaxsqp._src.interface import api
+from jaxsqp._src.tracing.layout import Layout
 
 inf, root5 = np.inf, 5**0.5
 ROWS = 4
@@ -327,13 +332,27 @@ def test_functions_never_see_a_point_outside_the_bounds(hessian):
     assert np.all((lower <= np.array(seen)) & (np.array(seen) <= upper))
 
 
-def test_huge_multipliers_excuse_no_rise_of_f(hessian):
-    """They grow without limit on the way into a cusp."""
-    f, g = lambda x: norm2(x[0] - 2, x[1]), lambda x: x[1] - (1 - x[0]) ** 3
+def test_huge_multipliers_excuse_no_rise_of_f():
+    """At the tip of a wedge of angle 1e-10, the rows' margins are worth 1e-5 to them."""
+    f, g = lambda x: -x[0], lambda x: [x[1] - 1 + 1e-10 * (x[0] - 1), 1 - x[1]]
+    program, inputs = api.prepare(f, g, Layout.of(np.ones(2)), api.Keywords.with_defaults({}))
+    problem, settings = program.problem(inputs), program.settings
+
+    @jax.jit
+    def first_step(x0):
+        state = scaling.probe_if_due(problem, start.initial_state(problem, settings, x0, None))
+        return sqp_step.make(problem, settings, state, 1e-8)
+
+    sqp = first_step(np.array([0.999, 1 + 5e-14]))
+    assert sqp.direction.multipliers @ sqp.local.rows.margin > 1e-6
+    assert sqp.merit.allowance < 1e-7
+
+
+def test_discs_that_only_touch_give_their_one_point_whatever_the_status(hessian):
+    g = lambda x: [circle(x[0] - 1, x[1] - 1), circle(x[0] - 1, x[1] - 3)]
     starts = np.random.default_rng(0).uniform(0, 0.3, (50, 2))
-    one = lambda x0: solve(f, g, x0, bounds=(0, None), hessian=hessian, history=True)
-    values = jax.jit(jax.vmap(one))(starts).history.fun
-    assert np.nanmax(np.diff(values)) <= 1e-7
+    sol = jax.jit(jax.vmap(lambda x0: solve(jnp.sum, g, x0, hessian=hessian)))(starts)
+    assert_allclose(sol.x - np.array([1, 2]), 0, atol=1e-4)  # the root of the rows' tolerance
 
 
 def test_far_from_the_rows_f_cannot_drag_the_iterates_away(hessian):
@@ -343,14 +362,14 @@ def test_far_from_the_rows_f_cannot_drag_the_iterates_away(hessian):
         sides = jnp.append(x[:3], x[0] + 2 * x[1] + 2 * x[2])
         return sides - np.array([4.2, 4.2, 4.2, 7.2]) * jnp.sin(x[3:]) ** 2
 
-    start = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
-    sol = solve(lambda x: -jnp.prod(x[:3]), None, start, h, hessian=hessian, max_iter=60)
+    x0 = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
+    sol = solve(lambda x: -jnp.prod(x[:3]), None, x0, h, hessian=hessian, max_iter=60)
     assert sol.success, sol.message
     assert_allclose(sol.x[:3], [2.4, 1.2, 1.2], atol=1e-6)
 
 
 def test_restoration_does_not_crawl_from_an_unloaded_truss(hessian):
-    """The ten-bar cantilever with its deflections limited. CUTEst's TENBARS3 weighs 2247.129."""
+    """The ten-bar cantilever. Some deflection is at its limit, or all bars could be thinner."""
     nodes = np.array([[1, 1], [1, 0], [2, 1], [2, 0], [0, 1], [0, 0]])
     ends = np.array([[4, 0, 5, 1, 0, 2, 4, 5, 0, 1], [0, 2, 1, 3, 1, 3, 1, 0, 3, 2]])
     spans = nodes[ends[1]] - nodes[ends[0]]
@@ -363,4 +382,5 @@ def test_restoration_does_not_crawl_from_an_unloaded_truss(hessian):
     weight = lambda x: 2.53106 * lengths @ x[8:]
     sol = solve(weight, None, np.zeros(18), h, (lower, None), hessian=hessian, max_iter=200)
     assert sol.success, sol.message
-    assert_allclose(sol.fun, 2247.129, rtol=2e-2)  # other local minima are that close
+    assert_allclose(h(sol.x), 0, atol=1e-7)
+    assert_allclose(np.min(sol.x[1:8:2]), -50.8)

@@ -194,3 +194,17 @@ def test_plain_functions_of_new_arrays_are_not_traced_again(monkeypatch):
     check(functools.partial(plain, power=3), Weights(np.ones(2), {"scale": jnp.ones(())}))
     monkeypatch.setattr(trace, "_programs", None)
     check(functools.partial(plain, power=3), Weights(X, {"scale": jnp.array(X[0])}))
+
+
+def test_a_callback_reaches_its_own_list_and_not_an_equal_one():
+    def run(seen):
+        def f(x):
+            jax.debug.callback(lambda x: seen.append(x), x)
+            return jnp.sum(x)
+
+        traced, parameters = trace.trace(f, None, None, Layout.of(X), ())
+        traced.functions.values(X, parameters)
+        jax.effects_barrier()
+        return seen
+
+    assert [len(run([])), len(run([]))] == [1, 1]

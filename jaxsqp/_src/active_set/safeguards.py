@@ -142,5 +142,5 @@ def retry(
         progress=replace(
             choose(restarts, fresh_progress(radius), progress), retries=before.retries + 1
         ),
-        release=replace(state.release, stage=state.release.stage + released),
+        release=replace(state.release, stage=state.release.stage + released.astype(jnp.int32)),
     )

@@ -123,7 +123,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         scaling=scaling.unmeasured(problem, point),
         restoration=phase,
         progress=safeguards.fresh_progress(zero),
-        release=release.unused(),
+        release=release.unused(zero),
         best=Report(point.x, point.fun, violations, unknown, zeros, zeros != 0, zero + jnp.inf),
         iterations=jnp.int32(0),
         status=jnp.where(jnp.all(valid), status, int(Status.INVALID_BOUNDS)),

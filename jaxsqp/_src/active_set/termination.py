@@ -13,7 +13,7 @@ from jaxsqp._src.active_set.iterate.state import Progress, State
 from jaxsqp._src.active_set.safeguards import Safeguard
 from jaxsqp._src.active_set.search.sqp_step import SqpStep
 from jaxsqp._src.algebra.dense import max_abs
-from jaxsqp._src.control import run_if
+from jaxsqp._src.control import choose, run_if
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.stopping import Limits
 from jaxsqp._src.options import Settings
@@ -145,6 +145,7 @@ def _needs_release(
     direction = sqp.direction
     ends = (verdict == int(Status.CONVERGED)) | (verdict == int(Status.STALLED))
     ends &= found.nearly_feasible & ~state.restoration.active & (not settings.follows_paper)
+    ends &= state.release.returns < release.MOST_RETURNS
 
     def in_doubt(_: Array) -> Array:
         stuck = ~found.stationary | safeguards.is_stuck(settings, state)
@@ -174,9 +175,8 @@ def decide(
     safeguard = jax.tree.map(lambda chosen: chosen & ~state.releasing, safeguard)
     out_of_steps = state.releasing & (state.iterations >= limits.max_iter)
     status = jnp.where(safeguard.releases | state.releasing, RUNNING, verdict)
-    put_off = jnp.where(safeguard.releases, verdict, state.release.verdict)
     return replace(
         state,
         status=jnp.where(out_of_steps, int(Status.MAX_ITER), status),
-        release=replace(state.release, verdict=put_off),
+        release=choose(safeguard.releases, release.put_off(state, verdict), state.release),
     ), safeguard

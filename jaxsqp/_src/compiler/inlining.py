@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 # The dtypes in which a loop rounds as the operation would. Narrower ones accumulate in float32.
 _DTYPES = (np.float32, np.float64)
+_SCATTERED_DTYPES = (*_DTYPES, np.int32, np.int64, np.uint32, np.uint64)
 _SCATTERS = ("scatter", "scatter-add")
 
 
@@ -80,7 +81,8 @@ def _needs_rewriting(equation: JaxprEqn) -> bool:
         return False
     atoms: list[Any] = [equation.invars[0], equation.invars[-1], *equation.outvars]
     dtypes = {atom.aval.dtype for atom in atoms}
-    if len(dtypes) > 1 or dtypes.pop() not in _DTYPES:
+    tested = _SCATTERED_DTYPES if equation.primitive.name in _SCATTERS else _DTYPES
+    if len(dtypes) > 1 or dtypes.pop() not in tested:
         return False
     # Under `shard_map`, the result of a loop varies between devices, so the original must too.
     of_loops = jax.typeof(device_varying(0.0))

@@ -31,6 +31,9 @@ CORNER_EXPONENT = 1 / 4
 # A flat row has stayed at zero if it is within eps to this power of what its curvature could give,
 # and to the second power of its scale where the step ends, which no wrong size can inflate so much.
 FLAT_EXPONENT, LANDING_EXPONENT = 2 / 5, 1 / 3
+# At a minimum without multipliers, even the rounding of the rows buys a gain, which the next steps
+# give back. After this many such returns the verdict stands.
+MOST_RETURNS = 2
 # A gain is real if it is this many times what f can gain by using up the rows' tolerance, or
 # by going further where it only levels off.
 REAL_GAIN = 4
@@ -46,8 +49,14 @@ class Terms:
     least_gain: Array  # what a step must gain
 
 
-def unused() -> Release:
-    return Release(jnp.int32(NONE), jnp.int32(RUNNING))
+def unused(like: Array) -> Release:
+    return Release(jnp.int32(NONE), jnp.int32(RUNNING), jnp.full_like(like, jnp.inf), jnp.int32(0))
+
+
+def put_off(state: State, verdict: Array) -> Release:
+    before, fun = state.release, state.point.fun
+    returns = before.returns + (fun >= before.fun).astype(jnp.int32)
+    return Release(before.stage, verdict, jnp.minimum(fun, before.fun), returns)
 
 
 def is_in_doubt(state: State, working: WorkingSet, multipliers: Array) -> Array:

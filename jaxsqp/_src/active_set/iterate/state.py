@@ -78,6 +78,8 @@ class Release:
 
     stage: Array  # 0 unless that is under way
     verdict: Array
+    fun: Array  # the lowest f at which one has begun
+    returns: Array  # how many began no lower than that
 
 
 @record

@@ -112,9 +112,9 @@ class _Search:
             )
             flat = problem.eps**release.FLAT_EXPONENT * state.scaling.bend * stride**2
             fence = jnp.maximum(tolerance + rounding, local.violations)
-            return fence + jnp.where(local.released.flat, flat, 0), jnp.where(
-                local.released.flat, jnp.maximum(now, 0), kept
-            )
+            grazing = jnp.where(tight, jnp.maximum(now, local.rows.margin + rounding), kept)
+            flat_kept = jnp.where(local.released.flat, jnp.maximum(now, 0), grazing)
+            return fence + jnp.where(local.released.flat, flat, 0), flat_kept
 
         fence, kept = run_if(state.releasing, when_released, (fence, kept))
         ceiling = jnp.where(

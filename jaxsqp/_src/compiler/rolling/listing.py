@@ -21,8 +21,8 @@ BULKY = 2**16
 # What the tests roll into loops. Any other step stays where it is.
 _REPEATABLE = INLINABLE | frozenset(
     """
-    cholesky conv_general_dilated custom_linear_solve lu scatter scatter-add scatter-mul sort
-    triangular_solve
+    bitcast_convert_type cholesky conv_general_dilated custom_linear_solve lu random_bits
+    random_split scatter scatter-add scatter-mul shift_right_logical sort triangular_solve
     """.split()
 )
 
@@ -37,9 +37,7 @@ class Step:
 
 def _may_repeat(equation: JaxprEqn) -> bool:
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-    plain = all(
-        isinstance(t, jax.core.ShapedArray) and isinstance(t.dtype, np.dtype) for t in types
-    )
+    plain = all(isinstance(aval, jax.core.ShapedArray) for aval in types)
     return plain and equation.primitive.name in _REPEATABLE and not equation.effects
 
 
