@@ -125,6 +125,19 @@ def test_a_second_call_sees_a_changed_object_in_args():
     assert check(f, data) is first
 
 
+@jax.tree_util.register_pytree_node_class
+class Converting:
+    def __init__(self, array):
+        self.array = jnp.asarray(array)
+
+    def tree_flatten(self):
+        return [self.array], None
+
+    @classmethod
+    def tree_unflatten(cls, _, leaves):
+        return cls(*leaves)
+
+
 Mode = enum.IntEnum("Mode", ["LOW", "HIGH"])
 VALUES = {
     "negative power": (lambda k: 10**-k, 1),
@@ -141,6 +154,7 @@ VALUES = {
     "strings in an array": (lambda a: len(a[0]), np.array(["abc"])),
     "order of a dict": (lambda d: next(iter(d.values())), {"z": np.ones(2), "a": np.zeros(2)}),
     "keys that do not sort": (lambda d: d[1] + d["a"], {1: np.ones(2), "a": 2.0}),
+    "pytree that converts": (lambda node: node.array, Converting(np.ones(2, np.float32))),
     "masked array": (lambda a: a.sum(), np.ma.array([1.0, 5.0], mask=[False, True])),
 }
 

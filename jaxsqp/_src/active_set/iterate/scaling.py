@@ -160,13 +160,11 @@ def _gradient_change(problem: Problem, state: State) -> tuple[State, Array]:
         )
         change = jnp.abs(there - point.gradient - point.combine(weights))
         change = jnp.where(nearby != point.x, change, 0)
-        guessed = (here.size > SPAN_SLACK * jnp.maximum(jnp.abs(point.x), known.start)) & (
-            height > 0
-        )
+        guessed = here.size > SPAN_SLACK * jnp.maximum(jnp.abs(point.x), known.start)
         rise = jnp.where(guessed & ~jnp.isnan(change), change * here.size / span, 0)
         # The worst offenders alone, since they also disturb the slopes of the others.
         oversized = (rise > OVERSIZE**2 * height) & (rise >= jnp.max(rise) / SPAN_SLACK)
-        oversized &= (left > 1) & jnp.all(weights == 0)
+        oversized &= (left > 1) & (height > 0) & jnp.all(weights == 0)
         steepest = jnp.where(oversized, SPAN_SLACK * OVERSIZE * height / here.size, known.steepest)
         return jnp.where(jnp.any(oversized), left - 1, 0), replace(known, steepest=steepest), change
 
@@ -191,10 +189,8 @@ def _probe(problem: Problem, state: State) -> tuple[Scaling, Array, Array]:
     noise = jnp.where(jnp.isfinite(terms), NOISE_ULPS * problem.eps * terms, 0)
     bend, noise = (jnp.pad(by_row, (0, problem.row_count - count)) for by_row in (bend, noise))
     extent = point.extent(state.near_reach)
-    noise, row_scale = (
-        jnp.where(extent <= noise, noise, 0),
-        jnp.where(first, extent, known.row_scale),
-    )
+    noise = jnp.where(extent <= noise, noise, 0)
+    row_scale = jnp.where(first, extent, known.row_scale)
     known = replace(known, response=change / span, bend=bend, noise=noise, peak=peak)
     feasible = state.feasible | problem.satisfies_g(point.rows, noise)
     return replace(known, row_scale=row_scale, due=jnp.bool_(False)), basis, feasible

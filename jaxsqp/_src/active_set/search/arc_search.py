@@ -107,9 +107,8 @@ class _Search:
         def when_released(_: tuple[Array, Array]) -> tuple[Array, Array]:
             """There is no penalty, so no violation may be traded for f. A flat row has no slope to
             set its tolerance by."""
-            rounding = (
-                TOLERANCE_ULPS * problem.eps * state.point.abs_times(jnp.abs(x - state.point.x))
-            )
+            moved = state.point.abs_times(jnp.abs(x - state.point.x))
+            rounding = TOLERANCE_ULPS * problem.eps * moved
             flat = problem.eps**release.FLAT_EXPONENT * state.scaling.bend * stride**2
             fence = jnp.maximum(tolerance + rounding, local.violations)
             grazing = jnp.where(tight, jnp.maximum(now, local.rows.margin + rounding), kept)
