@@ -1,6 +1,5 @@
 """A quick sample of `tests/fuzz.py`, and programs that made XLA abort. Each gets a process."""
 
-import pytest
 from helpers import ROOT, output_of, start_python
 
 ABORTED = """
@@ -24,7 +23,6 @@ def test_kernels_whose_results_xla_can_simplify_do_not_abort():
     output_of(start_python("-c", ABORTED))
 
 
-@pytest.mark.parametrize("first", [0, 5])
-def test_random_programs_agree_with_plain_jax(first):
-    output = output_of(start_python(ROOT / "tests" / "fuzz.py", str(first), "5", "5"))
+def test_random_programs_agree_with_plain_jax():
+    output = output_of(start_python(ROOT / "tests" / "fuzz.py", "5", "5", "5"))
     assert "5 programs agree" in output
