@@ -18,7 +18,7 @@ from jaxsqp._src.lanes import distribution
 from jaxsqp._src.model.method import Outcome
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
-from jaxsqp._src.tracing.cache import CACHE_SIZE
+from jaxsqp._src.tracing.cache import Cache
 from jaxsqp._src.tracing.layout import Layout, PyTree, as_variables
 from jaxsqp._src.tracing.mistakes import UserFunction
 
@@ -28,6 +28,8 @@ CHUNK_ENTRIES = 2**22
 PROGRESS_STEPS = 20
 # By default, optima closer than this are one. It is well above the error of a float32 solve.
 SAME_OPTIMUM = 1e-3
+
+_compiled_stages = Cache[tuple[Callable[..., Any], ...]]()
 
 
 @serialisable
@@ -82,7 +84,6 @@ def _best_lane(outcomes: Outcome) -> Array:
     )
 
 
-@functools.lru_cache(maxsize=CACHE_SIZE)
 def _stages(
     program: Program, chunk_size: int, mesh: Mesh | None
 ) -> tuple[Callable[..., Outcome], Callable[..., MultistartResult]]:
@@ -191,13 +192,11 @@ def _multistart(
         functions = program.traced.functions
         chunk_size = max(CHUNK_ENTRIES // (functions.n * (functions.n + functions.row_count)), 1)
         chunk_size = min(chunk_size, math.ceil(count / PROGRESS_STEPS)) if progress else chunk_size
-    stages = _stages if program.traced.reusable else _stages.__wrapped__
-    run: Any
-    conclude: Any
-    run, conclude = (
-        functools.partial(as_plain_call, program, stage)
-        for stage in stages(program, int(chunk_size), mesh)
+    choices = int(chunk_size), mesh
+    stages = _compiled_stages.found_or_made(
+        program.key(*choices), lambda: _stages(program, *choices)
     )
+    run, conclude = (functools.partial(as_plain_call, program, stage) for stage in stages)
     if not progress:
         return conclude(inputs, run(inputs, starts))
     at_once = min(chunk_size * (1 if mesh is None else mesh.size), count)

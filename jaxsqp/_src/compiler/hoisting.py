@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxsqp._src.compiler.jaxprs import Scope, apply, bodies, scan_arity, shape_of
+from jaxsqp._src.compiler.jaxprs import Scope, apply, around, bodies, shape_of
 from jaxsqp._src.compiler.signature import Place
 
 
@@ -43,32 +43,6 @@ def packed(
         index |= {place: (len(arrays), entry) for entry, place in enumerate(places)}
         arrays.append(np.array([data[place][1] for place in places], dtype))
     return arrays, index
-
-
-def _control_flow(
-    equation: JaxprEqn, nested: list[Callable[..., list[Any]]], inputs: list[Any]
-) -> list[Any]:
-    """The same loop or branch, around other bodies."""
-    name, params = equation.primitive.name, equation.params
-    if name == "cond":
-        return lax.switch(inputs[0], nested, *inputs[1:])
-    if name == "while":
-        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return lax.while_loop(
-            lambda carry: nested[0](*inputs[:tested], *carry)[0],
-            lambda carry: nested[1](*inputs[tested:fixed], *carry),
-            inputs[fixed:],
-        )
-    fixed, carried = scan_arity(equation)
-
-    def one_pass(carry: list[Any], own: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = nested[0](*inputs[:fixed], *carry, *own)
-        return results[:carried], results[carried:]
-
-    first, scanned = inputs[fixed : fixed + carried], inputs[fixed + carried :]
-    settings = params["length"], params["reverse"], params["unroll"]
-    last, stacks = lax.scan(one_pass, first, scanned, *settings)
-    return [*last, *stacks]
 
 
 def with_parameters(
@@ -112,7 +86,7 @@ def with_parameters(
                     with_parameters(body, (*place, step, "body", i), index, parameters)
                     for i, body in enumerate(bodies(equation))
                 ]
-                results = _control_flow(equation, nested, inputs)
+                results = around(equation, nested, inputs)
             else:
                 results = apply(equation, inputs)
             scope.write(equation.outvars, results)

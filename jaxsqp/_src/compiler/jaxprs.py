@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 Replay = Callable[[ClosedJaxpr], Callable[..., list[Array]]]
@@ -66,6 +66,32 @@ def scan_arity(equation: JaxprEqn) -> tuple[int, int]:
         for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
     )
     return unscanned - carried, carried
+
+
+def around(
+    equation: JaxprEqn, nested: list[Callable[..., list[Any]]], inputs: list[Any]
+) -> list[Any]:
+    """The same loop or branch, around other bodies."""
+    name, params = equation.primitive.name, equation.params
+    if name == "cond":
+        return lax.switch(inputs[0], nested, *inputs[1:])
+    if name == "while":
+        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: nested[0](*inputs[:tested], *carry)[0],
+            lambda carry: nested[1](*inputs[tested:fixed], *carry),
+            inputs[fixed:],
+        )
+    fixed, carried = scan_arity(equation)
+
+    def one_pass(carry: list[Any], own: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = nested[0](*inputs[:fixed], *carry, *own)
+        return results[:carried], results[carried:]
+
+    first, scanned = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+    settings = params["length"], params["reverse"], params["unroll"]
+    last, stacks = lax.scan(one_pass, first, scanned, *settings)
+    return [*last, *stacks]
 
 
 def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:

@@ -5,15 +5,15 @@ units. Its terms can. An operation without a rule here counts as one term, which
 never passes a real row off as rounding.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxsqp._src.compiler.jaxprs import Scope, apply, bodies, scan_arity
+from jaxsqp._src.compiler.jaxprs import Scope, apply, around, bodies, scan_arity
 
 # These only move or add up entries, so applying them to terms gives terms.
 _LINEAR = frozenset(
@@ -50,17 +50,17 @@ def _of_results(equation: JaxprEqn, inputs: list[Any], terms: list[Any]) -> list
     return None
 
 
-def _of_scan(equation: JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any]]:
-    """Only what a loop collects has terms: those of its carry would compound."""
-    params, (fixed, carried) = equation.params, scan_arity(equation)
-    first, scanned = inputs[fixed : fixed + carried], inputs[fixed + carried :]
+def _of_control_flow(equation: JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any]]:
+    """Of a scan's results, only those it collects have terms: those of its carry would compound."""
+    carried = scan_arity(equation)[1] if equation.primitive.name == "scan" else 0
 
-    def one_pass(carry: list[Any], own: list[Any]) -> tuple[Any, Any]:
-        values, terms = with_terms(params["jaxpr"], [*inputs[:fixed], *carry, *own])
-        return values[: len(carry)], (values[len(carry) :], terms[len(carry) :])
+    def both(body: ClosedJaxpr, *args: Any) -> list[Any]:
+        values, terms = with_terms(body, args)
+        return [*values, *terms[carried:]]
 
-    last, (values, terms) = lax.scan(one_pass, first, scanned, params["length"], params["reverse"])
-    return [*last, *values], [*map(_alone, last), *terms]
+    results = around(equation, [functools.partial(both, b) for b in bodies(equation)], inputs)
+    count = len(equation.outvars)
+    return results[:count], [*map(_alone, results[:carried]), *results[count:]]
 
 
 def with_terms(
@@ -79,11 +79,8 @@ def with_terms(
         found = None
         if name == "jit" and not equation.effects:
             values, found = with_terms(params["jaxpr"], inputs, terms_of(equation.invars))
-        elif name == "cond" and bodies(equation):
-            branches = [lambda *args, b=b: with_terms(b, args) for b in params["branches"]]
-            values, found = lax.switch(inputs[0], branches, *inputs[1:])
-        elif name == "scan" and bodies(equation):
-            values, found = _of_scan(equation, inputs)
+        elif name in ("cond", "scan") and bodies(equation):
+            values, found = _of_control_flow(equation, inputs)
         else:
             values = apply(equation, inputs)
             if values and all(map(_is_real, values)):

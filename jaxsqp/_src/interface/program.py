@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
@@ -22,7 +22,7 @@ from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.options import Settings
 from jaxsqp._src.solution import Multipliers, Solution
 from jaxsqp._src.status import Status
-from jaxsqp._src.tracing.cache import CACHE_SIZE
+from jaxsqp._src.tracing.cache import Cache
 from jaxsqp._src.tracing.layout import PyTree, flatten, flatten_bound
 from jaxsqp._src.tracing.trace import Traced
 
@@ -32,7 +32,10 @@ T = TypeVar("T")
 SOLVERS: dict[str, Solver] = {"active-set": driver.run, "luo2011": driver.run}
 # A small solve called straight from Python spends less time in the solver than in Python, so it
 # is compiled without the optimisations that make up most of the first call's wait.
-SKIPPED_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"
+QUICK_COMPILATION: dict[str, Any] = {
+    "xla_backend_optimization_level": 0,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+}
 
 
 @record
@@ -51,6 +54,10 @@ class Inputs:
 class Program:
     traced: Traced
     settings: Settings
+
+    def key(self, *choices: Hashable) -> Hashable:
+        """What to cache compiled code under; None if it must not be kept."""
+        return (self, *choices) if self.traced.reusable else None
 
     def problem(self, inputs: Inputs) -> Problem:
         layout, functions = self.traced.x, self.traced.functions
@@ -107,11 +114,8 @@ class Program:
             return self.finish(inputs, self.run(inputs, x0))
 
 
-@functools.lru_cache(maxsize=CACHE_SIZE)
-def _jitted(program: Program, quick: bool) -> Callable[[Inputs, PyTree], Solution]:
-    """Eviction from this cache frees the executable."""
-    options = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": SKIPPED_PASSES}
-    return jax.jit(program.solve, compiler_options=options if quick else None)
+# Eviction from this cache frees the executable.
+_executables = Cache[Callable[[Inputs, PyTree], Solution]]()
 
 
 def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
@@ -119,7 +123,10 @@ def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
     functions = program.traced.functions
     quick = outside_any_trace() and kernel.is_available() and functions.is_small
     quick &= not functions.has_checks  # which put the solve inside another program
-    run = (_jitted if program.traced.reusable else _jitted.__wrapped__)(program, quick)
+    run = _executables.found_or_made(
+        program.key(quick),
+        lambda: jax.jit(program.solve, compiler_options=QUICK_COMPILATION if quick else None),
+    )
     return functools.partial(as_plain_call, program, run)
 
 

@@ -2,7 +2,7 @@
 
 import collections
 import threading
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
 T = TypeVar("T")
@@ -30,3 +30,6 @@ class Cache(Generic[T]):
             if len(self._entries) > CACHE_SIZE:
                 self._entries.popitem(last=False)
         return entry
+
+    def found_or_made(self, key: Hashable, make: Callable[[], T]) -> T:
+        return self.get(key) or self.put(key, make())
