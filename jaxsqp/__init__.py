@@ -1,7 +1,7 @@
 """Differentiable nonlinear constrained optimisation in pure JAX."""
 
 from jaxsqp import plot
-from jaxsqp._src.interface.api import solve
+from jaxsqp._src.interface.api import least_squares, solve
 from jaxsqp._src.interop.optax_transform import keep_feasible
 from jaxsqp._src.interop.scipy_adapter import scipy_method
 from jaxsqp._src.multistart import multistart
@@ -16,6 +16,7 @@ __all__ = [
     "Solution",
     "Status",
     "keep_feasible",
+    "least_squares",
     "multistart",
     "plot",
     "project",

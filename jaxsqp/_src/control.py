@@ -8,15 +8,14 @@ from typing import Any, TypeVar, dataclass_transform
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
 
-def static() -> Any:
+def static(**default: Any) -> Any:
     """Mark a record's field as part of its structure rather than a leaf."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(metadata={"static": True}, **default)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -26,12 +25,12 @@ def record(cls: type[T]) -> type[T]:
 
 
 def serialisable(cls: type[T]) -> type[T]:
-    """Let `jax.export` store functions that return this record, which has no static fields."""
+    """Let `jax.export` store functions that return this record, whose static fields are words."""
     return jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxsqp.{cls.__name__}",
-        serialize_auxdata=lambda _: b"",
-        deserialize_auxdata=lambda _: (),
+        serialize_auxdata=lambda words: " ".join(words).encode(),
+        deserialize_auxdata=lambda text: tuple(bytes(text).decode().split()),
     )
 
 
@@ -45,6 +44,11 @@ def outside_any_trace() -> bool:
 def is_staging() -> bool:
     """Whether operations are being recorded to be compiled, as under `jit` or in a `scan`."""
     return not outside_any_trace() and isinstance(lax.iota(jnp.int32, 1), jax.core.Tracer)
+
+
+def has_float64() -> bool:
+    """Whether the default backend computes in float64, even while JAX's setting hides it."""
+    return jax.default_backend() in ("cpu", "gpu")
 
 
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
@@ -90,21 +94,6 @@ def repeat(times: int | Array, body: Callable[[Array, T], T], start: T) -> T:
 def run_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     """Apply `change` if `condition` holds."""
     return lax.cond(condition, lambda v: device_varying(change(v)), device_varying, value)
-
-
-@custom_vmap
-def _in_any_lane(condition: Array) -> Array:
-    return condition
-
-
-@_in_any_lane.def_vmap
-def _reduce_lanes(_: int, __: list[bool], condition: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(condition)), False
-
-
-def run_rarely(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`run_if` for costly work. Lanes in lockstep skip it when none of them needs it."""
-    return run_if(_in_any_lane(condition), lambda v: run_if(condition, change, v), value)
 
 
 def first_of(*cases: tuple[Array, Callable[[], T]], otherwise: Callable[[], T]) -> T:

@@ -22,7 +22,7 @@ from jaxsqp._src.tracing.cache import Cache
 from jaxsqp._src.tracing.layout import Layout, PyTree, as_variables
 from jaxsqp._src.tracing.mistakes import UserFunction
 
-# The default chunk holds this many entries of dense matrices: a few hundred megabytes in lockstep.
+# The default chunk holds this many entries of matrices: a few hundred megabytes in lockstep.
 CHUNK_ENTRIES = 2**22
 # Unless told otherwise, a progress bar advances at least this many times.
 PROGRESS_STEPS = 20
@@ -190,7 +190,9 @@ def _multistart(
 
     if chunk_size is None:
         functions = program.traced.functions
-        chunk_size = max(CHUNK_ENTRIES // (functions.n * (functions.n + functions.row_count)), 1)
+        entries = functions.n * (functions.n + functions.row_count)
+        entries = inputs.structure.plan.entries if inputs.structure else entries
+        chunk_size = max(CHUNK_ENTRIES // entries, 1)
         chunk_size = min(chunk_size, math.ceil(count / PROGRESS_STEPS)) if progress else chunk_size
     choices = int(chunk_size), mesh
     stages = _compiled_stages.found_or_made(

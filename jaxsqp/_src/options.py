@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Literal, get_args
 
-Method = Literal["active-set", "luo2011"]
-Hessian = Literal["bfgs", "exact"]
+Method = Literal["auto", "active-set", "interior", "luo2011"]
+Hessian = Literal["auto", "bfgs", "exact"]
 FailedDerivative = Literal["nan", "zero"]
 Schedule = Literal["auto", "sequential", "lockstep"]
 
@@ -49,7 +49,7 @@ class Options:
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """Every choice that changes the compiled program."""
+    """Every choice that changes the compiled program. A method never sees "auto"."""
 
     method: Method
     hessian: Hessian
@@ -70,6 +70,11 @@ class Settings:
         _check_choice("method", self.method, Method)
         _check_choice("hessian", self.hessian, Hessian)
         _check_choice("failed_derivative", self.failed_derivative, FailedDerivative)
+        if self.method == "interior" and self.hessian == "bfgs":
+            raise ValueError(
+                'method="interior" needs exact Hessians, since a BFGS model would be dense. '
+                'Leave hessian at its default, or use method="active-set".'
+            )
         if not isinstance(self.options, Options):
             raise TypeError(
                 f"options is a {type(self.options).__name__}, not a jaxsqp.Options. "

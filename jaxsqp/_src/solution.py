@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxsqp._src import messages
-from jaxsqp._src.control import record, serialisable
+from jaxsqp._src.control import record, serialisable, static
 from jaxsqp._src.logbook import History
 
 
@@ -39,6 +39,8 @@ class Solution:
         optimality: the relative KKT error at x, from 0 to about 1.
         multipliers: see `Multipliers`.
         history: every iterate with `history=True`, otherwise None.
+        aux: with `has_aux=True`, the second result of f at x; otherwise None.
+        method: the name of the method that ran.
     """
 
     x: Any
@@ -52,6 +54,9 @@ class Solution:
     history: History | None
     _worst_row: Array
     _hessian_basis: Array
+    # Pickles from before these fields existed fall back on the defaults.
+    aux: Any = None
+    method: str = static(default="active-set")
 
     @property
     def message(self) -> str:

@@ -12,11 +12,8 @@ from jaxsqp._src.algebra.dense import max_abs, ratio
 from jaxsqp._src.control import record, run_if
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem
-from jaxsqp._src.model.stopping import Errors, Limits, Scales
+from jaxsqp._src.model.stopping import CLEAR_MARGINS, Errors, Limits, Scales
 from jaxsqp._src.options import Settings
-
-# A violation within this many safety margins is rounding, and no evidence of infeasibility.
-CLEAR_MARGINS = 16
 
 
 @record
@@ -110,5 +107,6 @@ def diverges(state: State, local: Linearisation, tol: Array, stalls: Array) -> A
     allowed = jnp.minimum(
         tol * rows.scale, jnp.maximum(rows.tolerance, CLEAR_MARGINS * rows.margin)
     )
-    away = scaling.has_run_away(state) | (stalls & scaling.is_lost_in_rounding(state))
+    lost = stopping.is_lost_in_rounding(state.point.x, state.scaling.x_scale)
+    away = scaling.has_run_away(state) | (stalls & lost)
     return away & jnp.all(local.violations <= allowed)

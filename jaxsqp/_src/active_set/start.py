@@ -10,10 +10,9 @@ from jaxsqp._src.active_set.iterate import release, restoration, scaling
 from jaxsqp._src.active_set.iterate.state import Curvature, State
 from jaxsqp._src.algebra.dense import all_finite, irregular_vector, pick
 from jaxsqp._src.control import choose, loop, record, run_if
-from jaxsqp._src.model.method import Report, WarmStart
+from jaxsqp._src.model.method import WarmStart, unstarted
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.options import Settings
-from jaxsqp._src.status import RUNNING, Status
 
 # How far to move a start at which something is not finite, relative to its size. The first is
 # clear of the singularity; the others are for when that leaves a narrow feasible region.
@@ -28,10 +27,6 @@ class _Nudging:
     finite: Array
     had_values: Array  # at x0 itself
     was_feasible: Array  # at x0 itself
-
-
-def _valid_bounds(problem: Problem) -> Array:
-    return (problem.lower <= problem.upper) & (problem.lower < jnp.inf) & (problem.upper > -jnp.inf)
 
 
 def _first_point(problem: Problem, x0: Array) -> tuple[Point, Array]:
@@ -76,7 +71,7 @@ def _first_point(problem: Problem, x0: Array) -> tuple[Point, Array]:
     unknown = jnp.full((problem.row_count + 1,), jnp.nan, x0.dtype)
     jacobian = jnp.zeros((problem.functions.row_count, x0.size), x0.dtype)
     blank = Point(x0, unknown[0], unknown[1:], jnp.zeros_like(x0), jacobian)
-    count = jnp.where(jnp.all(_valid_bounds(problem)) & all_finite(x0), jnp.int32(0), len(NUDGES))
+    count = jnp.where(jnp.all(problem.valid_bounds) & all_finite(x0), jnp.int32(0), len(NUDGES))
     no = jnp.bool_(False)
     end = loop(
         lambda search: search.count < len(NUDGES), attempt, _Nudging(count, blank, no, no, no)
@@ -92,7 +87,11 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
     # Zeros leave the first model to `scaling.probe`; the paper starts from the identity.
     multipliers, basis = zeros, jnp.eye(x0.size, dtype=x0.dtype) * int(follows_paper)
     is_warm = jnp.bool_(False)
-    if warm is not None:
+    if warm is not None and not warm.basis.size:
+        # From the interior method, which has no model, and small multipliers for inactive rows.
+        pressed = problem.is_h | (warm.multipliers > jnp.abs(point.rows))
+        multipliers = jnp.where(pressed & all_finite(warm.multipliers), warm.multipliers, 0)
+    elif warm is not None:
         is_warm = all_finite(warm.basis, warm.multipliers) & jnp.any(warm.basis != 0)
         multipliers = jnp.where(is_warm, warm.multipliers, 0)
         basis = jnp.where(is_warm, warm.basis, basis)
@@ -103,13 +102,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
     if follows_paper:
         reach = jnp.maximum(jnp.abs(point.x), 1)
         phase = choose(restoring, restoration.begin(problem, point, reach, zero), phase)
-    valid = _valid_bounds(problem)
-    violations = problem.violations(point.rows)
-    if problem.bounded:  # so that the message names the first bound at fault
-        at_fault = jnp.pad(~valid, (problem.functions.row_count, x0.size))
-        violations = jnp.where(jnp.all(valid), violations, jnp.where(at_fault, jnp.inf, zero))
-    unknown = zero + jnp.nan
-    status = jnp.where(finite, jnp.int32(RUNNING), int(Status.NON_FINITE))
+    best, status = unstarted(problem, point.x, point.fun, point.rows, finite)
     return State(
         point=point,
         multipliers=multipliers,
@@ -124,7 +117,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         restoration=phase,
         progress=safeguards.fresh_progress(zero),
         release=release.unused(zero),
-        best=Report(point.x, point.fun, violations, unknown, zeros, zeros != 0, zero + jnp.inf),
+        best=best,
         iterations=jnp.int32(0),
-        status=jnp.where(jnp.all(valid), status, int(Status.INVALID_BOUNDS)),
+        status=status,
     )

@@ -13,6 +13,8 @@ from jaxsqp._src.control import repeat
 BLOCKED_ORDER = 64
 # Up to this many entries, XLA unrolls a product written as a sum, which beats its `dot`.
 TINY = 256
+# Up to this many multiplications, a product of matrices is written as a sum too, which is no loop.
+TINY_PRODUCT = 1024
 # Multiples of the golden ratio spread evenly and share no symmetry with a user's problem.
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -72,6 +74,8 @@ def row_by_row(left: Array, right: Array) -> Array:
 
 
 def matmul(left: Array, right: Array) -> Array:
+    if left.size * right.shape[1] <= TINY_PRODUCT:
+        return jnp.sum(left[:, :, None] * right[None], axis=1)
     large = right.shape[1] >= BLOCKED_ORDER
     return left @ right if large else row_by_row(left[None], right[None])[0]
 

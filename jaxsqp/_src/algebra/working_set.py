@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxsqp._src.algebra.dense import BLOCKED_ORDER, indices, matvec, outer, pick, put, take, vecmat
-from jaxsqp._src.control import loop, record, run_if, run_rarely
+from jaxsqp._src.control import loop, record, run_if
 
 # A gradient is dependent when its part outside the members' span is below eps to this power:
 # far above rounding, yet below the sqrt(eps) that an ill-conditioned Hessian can produce.
@@ -158,7 +158,7 @@ def factorise(
     start = working, jnp.min(rank)
     if n >= BLOCKED_ORDER:
         many = jnp.count_nonzero(wanted) > n // BLOCKED_SHARE
-        start = run_rarely(many, lambda _: _add_block(working, rows, rank), start)
+        start = run_if(many, lambda _: _add_block(working, rows, rank), start)
 
     def add_next(carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
         working, current = carry

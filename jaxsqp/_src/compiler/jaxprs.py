@@ -22,6 +22,16 @@ _PLAIN_PARAMETERS = {
     "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
     "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
 }
+# Each entry of the result depends on the same entry of each operand, and on no other.
+ELEMENTWISE = frozenset(
+    """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp complex conj
+    convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt
+    imag integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or pow pvary
+    real reduce_precision rem round rsqrt select_n sign sin sinh sqrt square stop_gradient sub tan
+    tanh xor
+    """.split()
+)
 
 
 def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
@@ -34,6 +44,22 @@ def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
             if id(nested) not in seen:
                 seen.add(id(nested))
                 pending.extend(nested.eqns)
+
+
+def needed(program: Jaxpr) -> list[JaxprEqn]:
+    """The equations that have effects or lead to a result, in order."""
+    wanted, found = set(map(id, program.outvars)), []
+    for equation in reversed(program.eqns):
+        if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
+            wanted.update(map(id, equation.invars))
+            found.append(equation)
+    return found[::-1]
+
+
+def called(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The program that gives this equation's value, if it is only a call."""
+    name = equation.primitive.name
+    return equation.params[_CALLS[name]] if name in _CALLS else None
 
 
 def shape_of(atom: Any) -> tuple[int, ...]:
@@ -66,6 +92,14 @@ def scan_arity(equation: JaxprEqn) -> tuple[int, int]:
         for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
     )
     return unscanned - carried, carried
+
+
+def carried_positions(equation: JaxprEqn) -> slice:
+    """Where a loop's carry lies among its inputs."""
+    if equation.primitive.name == "while":
+        return slice(len(equation.invars) - len(equation.outvars), len(equation.invars))
+    fixed, carried = scan_arity(equation)
+    return slice(fixed, fixed + carried)
 
 
 def around(

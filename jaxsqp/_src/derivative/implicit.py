@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp._src.algebra.dense import full_precision
 from jaxsqp._src.control import record, vary_with
-from jaxsqp._src.derivative import kkt_system
+from jaxsqp._src.derivative import kkt_system, sparse_system
 from jaxsqp._src.lanes.launch import run_lanes
 from jaxsqp._src.model.differentiation import directional
 from jaxsqp._src.model.method import Outcome
@@ -90,6 +90,16 @@ def _change(problem: Problem, at: Callable[..., Any], primals: Any, tangents: An
     return functools.reduce(jnp.add, changes)
 
 
+def _inverse(settings: Settings, problem: Problem, *solution: Array) -> tuple[Array, Any, Any]:
+    """The rows that are held, and solvers with the KKT matrix and with its transpose."""
+    if problem.structure is None:
+        dense = run_lanes(kkt_system.factorise, settings.options, problem, *solution)
+        return dense.active, dense.solve, lambda b: jax.linear_transpose(dense.solve, b)(b)[0]
+    system = run_lanes(sparse_system.factorise, settings.options, problem, *solution)
+    solve = functools.partial(run_lanes, sparse_system.solve, settings.options, problem, system)
+    return system.active, solve, solve
+
+
 def _attach_jvp(
     settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Root, _Root]:
@@ -122,9 +132,9 @@ def _attach_jvp(
     # The solve has already made the user's checks at this point.
     problem = replace(problem, functions=problem.functions.unchecked)
     solution = lax.stop_gradient((problem, root.x, root.multipliers, active, size))
-    system = run_lanes(kkt_system.factorise, settings.options, *solution)
+    held, solve, solve_transposed = _inverse(settings, *solution)
 
-    rows = active | system.active, system.active  # only independent ones can be held
+    rows = active | held, held  # only independent ones can be held
 
     def at_parameters(share: Problem, moved: dict[int, Array]) -> tuple[Any, ...]:
         return with_parameters(share, moved), root.x, root.multipliers, *rows
@@ -134,7 +144,7 @@ def _attach_jvp(
 
     def in_unknowns(change: Array) -> Array:
         d_x, d_multipliers = jnp.split(change, [root.x.size])
-        tangent = d_x, jnp.where(system.active, d_multipliers, 0)
+        tangent = d_x, jnp.where(held, d_multipliers, 0)
         return _change(problem, at_unknowns, (root.x, root.multipliers), tangent)[:-1]
 
     with full_precision():
@@ -144,8 +154,8 @@ def _attach_jvp(
         change = lax.custom_linear_solve(
             in_unknowns,
             -forcing,
-            solve=lambda _, right: system.solve(right),
-            transpose_solve=lambda _, right: jax.linear_transpose(system.solve, right)(right)[0],
+            solve=lambda _, right: solve(right),
+            transpose_solve=lambda _, right: solve_transposed(right),
         )
     d_x, d_multipliers = jnp.split(change, [root.x.size])
     return root, jax.tree.map(on_failure, _Root(d_x, d_multipliers, d_fun))

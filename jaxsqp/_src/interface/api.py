@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsqp._src.algebra.dense import full_precision
+from jaxsqp._src.interface import choice
 from jaxsqp._src.interface.program import Inputs, Program, compiled
 from jaxsqp._src.options import (
     DEFAULT_MAX_ITER,
@@ -31,11 +32,6 @@ from jaxsqp._src.tracing.layout import (
 from jaxsqp._src.tracing.mistakes import UserFunction
 from jaxsqp._src.tracing.trace import Traced
 
-# The limit on n·(n + rows): n = 10,000 with few rows. A solve then needs about 10 GB in float64,
-# and each factorisation takes minutes.
-MAX_DENSE_ENTRIES = 10**8 + 10**7
-# Arrays of that size alive at once, as measured on the compiled solver.
-DENSE_COPIES = 12
 # Iterations are counted in 32 bits.
 MAX_ITERATIONS = 2**31 - 2
 
@@ -56,6 +52,7 @@ class Keywords(NamedTuple):
     failed_derivative: FailedDerivative
     history: bool
     verbose: bool
+    has_aux: bool
     options: Options
 
     @classmethod
@@ -77,8 +74,8 @@ def solve(
     h: UserFunction | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     args: tuple[Any, ...] = (),
-    method: Method = "active-set",
-    hessian: Hessian = "bfgs",
+    method: Method = "auto",
+    hessian: Hessian = "auto",
     tol: ArrayLike | None = None,
     max_iter: ArrayLike = DEFAULT_MAX_ITER,
     warm_start: Solution | None = None,
@@ -86,6 +83,7 @@ def solve(
     history: bool = False,
     verbose: bool = False,
     *,
+    has_aux: bool = False,
     options: Options = DEFAULT_OPTIONS,
 ) -> Solution:
     """Minimise f(x) subject to g(x) <= 0, h(x) = 0 and lower <= x <= upper.
@@ -100,8 +98,9 @@ def solve(
         h: the equalities, in the same form as g.
         bounds: `(lower, upper)`, each None, a scalar or shaped like x0.
         args: further arguments of f, g and h. Closures work too.
-        method: "active-set", or "luo2011" for the paper's method (no equalities).
-        hessian: "bfgs", or "exact" for the Lagrangian's Hessian by autodiff.
+        method: "active-set", which is dense; "interior", for large sparse problems; "auto", which
+            chooses between them from shapes and patterns; or "luo2011", the paper's method.
+        hessian: "bfgs"; "exact", by autodiff; or "auto", which is exact for the interior method.
         tol: the relative KKT tolerance; by default 1e-8 in float64 and 1e-5 in float32.
         max_iter: the most steps to take.
         warm_start: an earlier solution, whose multipliers, working set and Hessian estimate
@@ -109,6 +108,7 @@ def solve(
         failed_derivative: the derivative of a solve that did not converge: "nan" or "zero".
         history: whether to keep every iterate in `Solution.history`.
         verbose: whether to print a line per iteration.
+        has_aux: whether f returns a pair, whose second part is kept as `Solution.aux`.
         options: rarely needed settings.
 
     Example:
@@ -126,8 +126,31 @@ def solve(
 _DEFAULTS = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
 
 
+def least_squares(
+    residuals: UserFunction, g: UserFunction | None, x0: PyTree, *more: Any, **keywords: Any
+) -> Solution:
+    """Minimise half the sum of the squares of `residuals(x, *args)`, an array or a pytree.
+
+    The other arguments, and the promises, are those of `solve`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxsqp
+        >>> t, y = jnp.array([0.0, 1.0, 2.0]), jnp.array([4.0, 2.0, 1.0])
+        >>> fit = jaxsqp.least_squares(lambda p: p[0] * p[1] ** t - y, None, [1.0, 1.0])
+        >>> print(fit.x.round(3))
+        [4.  0.5]
+    """
+    Keywords.with_defaults(keywords)
+    given = inspect.signature(solve).bind(residuals, g, x0, *more, **keywords).arguments
+    variables = as_variables(x0)
+    program, inputs = prepare(
+        residuals, g, Layout.of(variables), Keywords.among(_DEFAULTS | given), fits=True
+    )
+    return compiled(program)(inputs, variables)
+
+
 def prepare(
-    f: UserFunction, g: UserFunction | None, layout: Layout, given: Keywords
+    f: UserFunction, g: UserFunction | None, layout: Layout, given: Keywords, fits: bool = False
 ) -> tuple[Program, Inputs]:
     """Check `solve`'s arguments, and sort them into what is compiled in and what is not."""
     _check_tol(given.tol)
@@ -136,18 +159,19 @@ def prepare(
     history_rows = int(max_iter) + 1 if given.history else 0
     settings = Settings(*choices, history_rows, bool(given.verbose), given.options)
     arguments.check(given.args)
-    _check_size(layout, rows=0)
+    form = trace.Form(fits, bool(given.has_aux))
     with full_precision():
-        traced, parameters = trace.trace(f, g, given.h, layout, given.args)
-    _check_size(layout, traced.functions.row_count)
+        traced, parameters = trace.trace(f, g, given.h, layout, given.args, form)
+        structure = choice.structure_for(traced, parameters, settings)
     if given.method == "luo2011" and traced.h.size:
         raise ValueError(
             'method="luo2011" handles inequalities only, but h gives equalities. '
             'Use method="active-set".'
         )
     warm = None if given.warm_start is None else _checked_warm_start(given.warm_start, traced)
-    inputs = Inputs(parameters, *as_bounds(given.bounds), snapshot(given.tol), max_iter, warm)
-    return Program(traced, settings), inputs
+    limits = snapshot(given.tol), max_iter
+    inputs = Inputs(parameters, *as_bounds(given.bounds), *limits, warm, structure)
+    return Program(traced, choice.resolved(settings, structure)), inputs
 
 
 def _check_tol(tol: Any) -> None:
@@ -181,19 +205,6 @@ def _checked_max_iter(max_iter: Any, history: bool) -> Any:
             f"max_iter={max_iter!r} is not a count. Give a whole number of at least 0."
         )
     return min(int(float(count)), MAX_ITERATIONS)
-
-
-def _check_size(x: Layout, rows: int) -> None:
-    entries = x.size * (x.size + rows)
-    if entries > MAX_DENSE_ENTRIES:
-        gigabytes = DENSE_COPIES * entries * x.dtype.itemsize / 1e9
-        raise ValueError(
-            f"{x.size:,} variables{f' and {rows:,} rows' if rows else ''} would need about "
-            f"{gigabytes:,.0f} GB of memory, "
-            f"because the solver's algebra is dense. "
-            f"The limit is n·(n + rows) <= {MAX_DENSE_ENTRIES:,}. "
-            "Reduce the problem, or use a sparse solver such as Ipopt."
-        )
 
 
 def _checked_warm_start(earlier: Any, traced: Traced) -> tuple[Any, Any]:

@@ -9,16 +9,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import checkify
+from jax.extend.core import jaxpr_as_fun
 
-from jaxsqp._src.active_set import driver
+from jaxsqp._src.active_set import driver as active_set
 from jaxsqp._src.algebra.dense import largest
 from jaxsqp._src.compiler import kernel
 from jaxsqp._src.control import device_varying, is_staging, mesh_of, outside_any_trace, record
 from jaxsqp._src.derivative import implicit
+from jaxsqp._src.interior import driver as interior
 from jaxsqp._src.lanes.launch import run_lanes
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.method import Outcome, Solver, WarmStart
 from jaxsqp._src.model.problem import Problem
+from jaxsqp._src.model.structure import Structure
 from jaxsqp._src.options import Settings
 from jaxsqp._src.solution import Multipliers, Solution
 from jaxsqp._src.status import Status
@@ -29,7 +32,11 @@ from jaxsqp._src.tracing.trace import Traced
 T = TypeVar("T")
 
 # The paper's method shares the active-set loop, which asks the settings whose direction to take.
-SOLVERS: dict[str, Solver] = {"active-set": driver.run, "luo2011": driver.run}
+SOLVERS: dict[str, Solver] = {
+    "active-set": active_set.run,
+    "luo2011": active_set.run,
+    "interior": interior.run,
+}
 # A small solve called straight from Python spends less time in the solver than in Python, so it
 # is compiled without the optimisations that make up most of the first call's wait.
 QUICK_COMPILATION: dict[str, Any] = {
@@ -48,6 +55,7 @@ class Inputs:
     tol: Any
     max_iter: Any
     warm_start: tuple[PyTree, Array] | None  # the multipliers, and the Hessian model
+    structure: Structure | None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +74,8 @@ class Program:
         upper = flatten_bound(inputs.upper, variables, "upper")
         # With no rows at all, infinite bounds stand in, so that no array is empty.
         bounded = inputs.lower is not None or inputs.upper is not None or not functions.row_count
-        return Problem(functions, bounded, inputs.parameters, *device_varying((lower, upper)))
+        sides = device_varying((lower, upper))
+        return Problem(functions, bounded, inputs.parameters, *sides, inputs.structure)
 
     def run(self, inputs: Inputs, x0: PyTree) -> Outcome:
         """The loop's result, without a derivative."""
@@ -99,7 +108,15 @@ class Program:
             history=history and dataclasses.replace(history, x=traced.x.unflatten(history.x)),
             _worst_row=worst_row,
             _hessian_basis=outcome.basis,
+            aux=self._aux(inputs, report.x),
+            method=self.settings.method,
         )
+
+    def _aux(self, inputs: Inputs, x: Array) -> PyTree:
+        if self.traced.aux is None:
+            return None
+        program, layout = self.traced.aux
+        return jax.tree.unflatten(layout.structure, jaxpr_as_fun(program)(*inputs.parameters, x))
 
     def _multipliers(self, by_row: Array) -> Multipliers:
         x, g, h = self.traced.x, self.traced.g, self.traced.h

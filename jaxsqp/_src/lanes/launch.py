@@ -10,10 +10,16 @@ from jax.experimental import checkify
 from jaxsqp._src.algebra.dense import full_precision
 from jaxsqp._src.compiler import kernel
 from jaxsqp._src.lanes import schedule
+from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.options import Options
 
 T = TypeVar("T")
+
+
+def uses_kernels(options: Options, functions: Functions) -> bool:
+    in_turn = schedule.is_sequential(options.schedule) and not functions.has_references
+    return in_turn and options.single_kernel and kernel.is_available()
 
 
 def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
@@ -27,9 +33,8 @@ def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args:
 
 
 def _launch(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
-    # JAX cannot compile a reference inside the rule that schedules lanes in turn.
-    in_turn = schedule.is_sequential(options.schedule) and not problem.functions.has_references
-    with_kernels = in_turn and options.single_kernel and kernel.is_available()
+    # The sparse factorisation makes its own kernels.
+    with_kernels = uses_kernels(options, problem.functions) and problem.structure is None
     if with_kernels and problem.functions.is_small:
         problem = replace(problem, functions=problem.functions.for_kernel)
     leaves, structure = jax.tree.flatten((problem, *args))
@@ -39,8 +44,10 @@ def _launch(lane: Callable[..., T], options: Options, problem: Problem, *args: A
         with full_precision():
             return lane(*jax.tree.unflatten(structure, leaves))
 
-    if not in_turn:
+    if problem.functions.has_references:  # which JAX cannot compile inside a rule for `vmap`
         return flat_lane(*leaves)
     jitted = jax.jit(flat_lane)
+    if not schedule.is_sequential(options.schedule):
+        return schedule.in_lockstep(jitted)(*leaves)
     each, enclose = kernel.arrange(jitted, leaves) if with_kernels else (jitted, kernel.unmarked)
     return schedule.sequential(each, enclose)(*leaves)

@@ -9,10 +9,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
+from jaxsqp._src.control import has_float64
+from jaxsqp._src.lanes import lockstep
 from jaxsqp._src.options import Schedule
 
 T = TypeVar("T")
@@ -57,3 +60,44 @@ def sequential(function: Callable[..., T], enclose: Callable[..., Any]) -> Calla
         return results, jax.tree.map(lambda _: True, results)
 
     return scheduled
+
+
+def in_lockstep(jitted: Any) -> Callable[..., Any]:
+    """A jitted function of arrays, whose lanes run side by side."""
+    scheduled = custom_vmap(jitted)
+
+    @scheduled.def_vmap
+    def side_by_side(lanes: int, is_batched: list[bool], *leaves: Any) -> tuple[Any, Any]:
+        results = _per_device(_together(jitted, is_batched), is_batched, leaves)(*leaves)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return scheduled
+
+
+def _together(jitted: Any, is_batched: list[bool]) -> Callable[..., Any]:
+    """The function over one axis of lanes. A further `vmap` lengthens that axis."""
+
+    @custom_vmap
+    def over_lanes(*leaves: Any) -> Any:
+        pairs = zip(leaves, is_batched, strict=True)
+        traced = jitted.trace(*(jnp.zeros_like(a, shape=a.shape[1:]) if b else a for a, b in pairs))
+        with jax.enable_x64(jax.enable_x64.value or has_float64()):  # which the lane may be using
+            results = lockstep.over_lanes(traced.jaxpr, is_batched, *leaves)
+        return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
+
+    @over_lanes.def_vmap
+    def merged(outer: int, in_outer: list[bool], *leaves: Any) -> tuple[Any, Any]:
+        both = list(zip(leaves, in_outer, is_batched, strict=True))
+        inner = next(leaf.shape[int(a)] for leaf, a, b in both if b)
+
+        def flat(leaf: Any, has_outer: bool, has_inner: bool) -> Any:
+            leaf = jnp.expand_dims(leaf, [0] * (not has_outer) + [1] * (not has_inner))
+            own = leaf.shape[2:]
+            return jnp.broadcast_to(leaf, (outer, inner, *own)).reshape(outer * inner, *own)
+
+        over_both = _together(jitted, [a or b for _, a, b in both])
+        results = over_both(*(flat(leaf, a, b) if a or b else leaf for leaf, a, b in both))
+        results = jax.tree.map(lambda leaf: leaf.reshape(outer, inner, *leaf.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return over_lanes

@@ -4,18 +4,30 @@ Constraints are numbered as rows: g, then h, then (if there are bounds) lower 鈭
 Bound rows have values and multipliers like the others, but no stored gradients.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._src.algebra.dense import indices, matvec, pick, vecmat
+from jaxsqp._src.algebra.dense import indices, matvec, pick, take, vecmat
 from jaxsqp._src.control import record, static
 from jaxsqp._src.model.functions import Functions, Parameters
+from jaxsqp._src.model.structure import Structure
+from jaxsqp._src.sparse.matrix import Matrix, Symmetric
 
 
 def far(like: Array) -> float:
     """The distance to a row that cannot bind. Finite, even squared, so that 0 脳 far is 0."""
     return float(jnp.finfo(like.dtype).max) ** 0.49
+
+
+def _times(matrix: Array | Matrix, vector: Array) -> Array:
+    return matrix.times(vector) if isinstance(matrix, Matrix) else matvec(matrix, vector)
+
+
+def _combine(weights: Array, matrix: Array | Matrix) -> Array:
+    return matrix.combine(weights) if isinstance(matrix, Matrix) else vecmat(weights, matrix)
 
 
 @record
@@ -26,20 +38,20 @@ class Point:
     fun: Array
     rows: Array
     gradient: Array
-    jacobian: Array  # of g and h only
+    jacobian: Any  # of g and h only: an array, or a sparse `Matrix`
 
     @property
     def _bounded(self) -> bool:
-        return self.rows.size > len(self.jacobian)
+        return self.rows.size > self.jacobian.shape[0]
 
     def times(self, step: Array) -> Array:
         """A 路 step."""
-        general = matvec(self.jacobian, step)
+        general = _times(self.jacobian, step)
         return jnp.concatenate([general, -step, step]) if self._bounded else general
 
     def abs_times(self, size: Array) -> Array:
         """|A| 路 size."""
-        general = matvec(jnp.abs(self.jacobian), size)
+        general = _times(abs(self.jacobian), size)
         return jnp.concatenate([general, size, size]) if self._bounded else general
 
     def extent(self, size: Array) -> Array:
@@ -49,12 +61,12 @@ class Point:
     def combine(self, weights: Array) -> Array:
         """A岬� 路 weights."""
         general, lower, upper = self.split(weights)
-        return vecmat(general, self.jacobian) + upper - lower
+        return _combine(general, self.jacobian) + upper - lower
 
     def abs_combine(self, weights: Array) -> Array:
         """|A|岬� 路 weights."""
         general, lower, upper = self.split(weights)
-        return vecmat(general, jnp.abs(self.jacobian)) + upper + lower
+        return _combine(general, abs(self.jacobian)) + upper + lower
 
     def split(self, per_row: Array) -> tuple[Array, Array, Array]:
         """The entries for g and h, for lower bounds and for upper bounds (zeros if none)."""
@@ -80,6 +92,7 @@ class Problem:
     parameters: Parameters
     lower: Array
     upper: Array
+    structure: Structure | None = None  # if the method is to use sparsity
 
     @property
     def eps(self) -> float:
@@ -101,6 +114,10 @@ class Problem:
     def is_h(self) -> np.ndarray:
         return ~(self.is_g | self.is_bound)
 
+    @property
+    def valid_bounds(self) -> Array:
+        return (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
 
@@ -119,6 +136,20 @@ class Problem:
             gradient = jnp.where(pinned & ~jnp.isfinite(gradient), 0, gradient)
             jacobian = jnp.where(pinned[None, :] & ~jnp.isfinite(jacobian), 0, jacobian)
         return Point(x, fun, rows, gradient, jacobian)
+
+    def sparse_point(self, x: Array) -> tuple[Point, Array]:
+        """The same with a sparse Jacobian, and the product that checks its pattern."""
+        assert self.structure is not None
+        gradient, pinned = self.functions.gradient(x, self.parameters), self.lower == self.upper
+        jacobian, check = self.structure.jacobian(self.functions, x, self.parameters)
+        unused = take(pinned, jacobian.columns) & ~jnp.isfinite(jacobian.entries)
+        jacobian = jacobian.with_entries(jnp.where(unused, 0, jacobian.entries))
+        gradient = jnp.where(pinned & ~jnp.isfinite(gradient), 0, gradient)
+        return Point(x, *self.values(x), gradient, jacobian), check
+
+    def sparse_hessian(self, x: Array, f_weight: Array, weights: Array) -> tuple[Symmetric, Array]:
+        assert self.structure is not None
+        return self.structure.hessian(self.functions, x, self.parameters, f_weight, weights)
 
     def weighted_gradient(self, x: Array, f_weight: Array, weights: Array) -> Array:
         """The gradient of f_weight 路 f + weights 路 (g, h)."""

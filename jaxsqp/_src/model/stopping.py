@@ -33,6 +33,24 @@ TERM_CAP = 100
 # An entry of ∇L above this share of its own terms is a slope that nothing opposes, unless it is
 # within this many ulps of the largest term.
 UNOPPOSED, RESIDUAL_ULPS = 1e-2, 16
+# Iterates stay this many ulps inside g, so that any order of evaluation finds g <= 0.
+MARGIN_ULPS = 4
+# No row is asked to hold more closely than this many ulps: a few margins.
+TOLERANCE_ULPS = 16
+# Rounding grows with a row's terms, but excuses violation only until they have grown this much.
+# Otherwise runaway iterates would pass as feasible.
+EXCUSABLE_GROWTH = 1e6
+# A violation within this many safety margins is rounding, and no evidence of infeasibility.
+CLEAR_MARGINS = 16
+# x has travelled very far when it has grown this much. f has then levelled off if doubling x
+# changes it by less than this share of its scale, and of 1.
+FAR_OUT = 1e4
+LEVEL = 1e-7
+# Growth of x by this factor is divergence: the start is lost in its rounding, and in float32 its
+# square is still finite.
+DIVERGENCE = 1e15
+# x may stop this far short of that, since the rows' margins are by then as large as the start.
+ROUNDING_SHORTFALL = 1e3
 
 
 @record
@@ -116,3 +134,31 @@ def passes_at_noise_floor(errors: Errors, limits: Limits, gain_is_rounding: Arra
     balanced = errors.relative <= limits.floor_tol
     settled = (jnp.minimum(errors.absolute, errors.step) <= limits.floor_tol) | gain_is_rounding
     return is_nearly_feasible(errors, limits) & balanced & settled
+
+
+def row_tolerance(scale: Array, at_start: Array, tol: Array, eps: float) -> Array:
+    """How far rows of this scale may be violated."""
+    excusable = jnp.minimum(scale, EXCUSABLE_GROWTH * jnp.maximum(at_start, 1))
+    return jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_ULPS * eps * excusable)
+
+
+def has_run_away(x: Array, fun: Array, x_scale: Array, far: float) -> Array:
+    """Whether x has diverged, or f has fallen so far that arithmetic on it is about to overflow."""
+    return (max_abs(x) > DIVERGENCE * x_scale) | (fun < -far)
+
+
+def is_lost_in_rounding(x: Array, x_scale: Array) -> Array:
+    return ROUNDING_SHORTFALL * max_abs(x) > DIVERGENCE * x_scale
+
+
+def far_out(x: Array, x_scale: Array) -> Array:
+    """Which variables have travelled very far."""
+    return jnp.abs(x) > FAR_OUT * x_scale
+
+
+def negligible_change(x: Array, x_scale: Array, peak: Array) -> Array:
+    """Once x has travelled very far, a change of f that is nothing on any scale; until then, 0.
+
+    It lets a solve end where f only levels off, as 1/x does, with no minimum to converge to.
+    """
+    return jnp.where(jnp.any(far_out(x, x_scale)), LEVEL * jnp.minimum(peak, 1), 0)

@@ -19,11 +19,26 @@ _NEEDS_VALUES = (
 
 
 def check_callable(name: str, function: object) -> None:
-    if not callable(function) and (function is not None or name == "f"):
+    if not callable(function) and (function is not None or name not in ("g", "h")):
         raise TypeError(
             f"{name} is a {type(function).__name__}, not a function. Call solve(f, g, x0), "
             "with g=None if there are no inequalities, or one g that returns all of them."
         )
+
+
+def of_pair(name: str, function: UserFunction, position: int) -> UserFunction:
+    """One of the two results of a function with `has_aux=True`."""
+
+    def one(*args: Any) -> Any:
+        pair = function(*args)
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(
+                f"has_aux=True, but {name} returned {type(pair).__name__}, not a pair. "
+                "Return (value, aux)."
+            )
+        return pair[position]
+
+    return one
 
 
 def _culprit(error: Exception) -> str:
@@ -43,14 +58,20 @@ def call(name: str, function: UserFunction, x: PyTree, args: tuple[Any, ...]) ->
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"{name} passes a value that depends on {_culprit(error)} to NumPy or SciPy, which "
-            "JAX cannot differentiate or compile. Use jax.numpy (jnp) and jax.scipy instead."
+            "JAX cannot differentiate or compile. Use jax.numpy (jnp) and jax.scipy instead, or "
+            "keep NumPy and call scipy.optimize.minimize(..., method=jaxsqp.scipy_method)."
         ) from error
     except _NEEDS_VALUES as error:
         raise TypeError(
             f"{name} needs the value of {_culprit(error)} in Python, as `if`, `while`, max(), "
             "float(), a boolean mask and the math module do, but it is traced. Use jnp.where or "
-            "lax.cond to branch and jax.numpy to compute, or give data as NumPy or Python values."
+            "lax.cond to branch and jax.numpy to compute, or give data as NumPy or Python values. "
+            "scipy.optimize.minimize(..., method=jaxsqp.scipy_method) takes plain Python too."
         ) from error
+    if name == "aux":
+        if odd := [leaf for leaf in jax.tree.leaves(result) if not is_array_like(leaf)]:
+            raise TypeError(f"aux contains {odd[0]!r}. Return arrays, numbers or pytrees of them.")
+        return result
     if result is None or not all(map(is_array_like, jax.tree.leaves(result))):
         raise TypeError(
             f"{name} returned {type(result).__name__}, not numbers. Return a scalar or arrays."
@@ -69,6 +90,10 @@ def call(name: str, function: UserFunction, x: PyTree, args: tuple[Any, ...]) ->
     if name == "f" and (len(layout.shapes) != 1 or layout.size != 1):
         raise ValueError(
             f"f must return a scalar, but returned shape {jax.tree.map(jnp.shape, result)}. "
-            "Reduce it to one number, with jnp.sum for example."
+            "Reduce it to one number, with jnp.sum for example, or pass has_aux=True."
+        )
+    if name == "residuals" and not layout.size:
+        raise ValueError(
+            "residuals returned no numbers, so there is nothing to fit. Check the data."
         )
     return result

@@ -7,8 +7,10 @@ from jax import Array, lax
 
 from jaxsqp._src.active_set.iterate.state import DECISIVE_SPAN, Scaling, State
 from jaxsqp._src.algebra.dense import diagonal_matrix, irregular_vector, matvec, max_abs, ratio
-from jaxsqp._src.control import loop, run_if, run_rarely
+from jaxsqp._src.control import loop, run_if
+from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem, far
+from jaxsqp._src.model.stopping import DIVERGENCE
 
 # The response of ∇L is measured over a relative distance of at least eps to this power. Over a
 # shorter one, a kink or a singularity would pass for enormous curvature and excuse any gradient.
@@ -25,13 +27,6 @@ GROWTH = 2
 NOISE_ULPS = 32
 # Where the start shows no curvature, the first step is at most this many times the size of x.
 FIRST_STEP = 10.0
-# x has travelled very far when it has grown this much. f has then levelled off if doubling x
-# changes it by less than this share of its scale, and of 1.
-FAR_OUT = 1e4
-LEVEL = 1e-7
-# Growth of x by this factor is divergence: the start is lost in its rounding, and in float32 its
-# square is still finite.
-DIVERGENCE = 1e15
 
 
 def offset_within_bounds(problem: Problem, x: Array, offset: Array) -> Array:
@@ -108,27 +103,16 @@ def unmeasured(problem: Problem, point: Point) -> Scaling:
 
 
 def has_run_away(state: State) -> Array:
-    """Whether x has diverged, or f has fallen so far that arithmetic on it is about to overflow."""
     point = state.point
-    return (max_abs(point.x) > DIVERGENCE * state.scaling.x_scale) | (point.fun < -far(point.fun))
-
-
-def is_lost_in_rounding(state: State) -> Array:
-    """Whether x has grown so much that the rows' margins may be as large as the start."""
-    return ZERO_ULPS * max_abs(state.point.x) > DIVERGENCE * state.scaling.x_scale
+    return stopping.has_run_away(point.x, point.fun, state.scaling.x_scale, far(point.fun))
 
 
 def far_out(state: State) -> Array:
-    """Which variables have travelled very far."""
-    return jnp.abs(state.point.x) > FAR_OUT * state.scaling.x_scale
+    return stopping.far_out(state.point.x, state.scaling.x_scale)
 
 
 def negligible_change(state: State) -> Array:
-    """Once x has travelled very far, a change of f that is nothing on any scale; until then, 0.
-
-    It lets a solve end where f only levels off, as 1/x does, with no minimum to converge to.
-    """
-    return jnp.where(jnp.any(far_out(state)), LEVEL * jnp.minimum(state.scaling.peak, 1), 0)
+    return stopping.negligible_change(state.point.x, state.scaling.x_scale, state.scaling.peak)
 
 
 def _diagonal_basis(diagonal: Array, slope: Array, size: Array, reach: Array) -> Array:
@@ -199,7 +183,7 @@ def _probe(problem: Problem, state: State) -> tuple[Scaling, Array, Array]:
 def probe_if_due(problem: Problem, state: State) -> State:
     """Measure the functions near x. If there is no Hessian model yet, make one."""
     before = state.scaling, state.curvature.basis, state.feasible
-    known, basis, feasible = run_rarely(state.scaling.due, lambda _: _probe(problem, state), before)
+    known, basis, feasible = run_if(state.scaling.due, lambda _: _probe(problem, state), before)
     curvature = replace(state.curvature, basis=basis)
     return replace(state, scaling=known, curvature=curvature, feasible=feasible)
 

@@ -12,11 +12,11 @@ from jaxsqp._src.active_set.search import correction
 from jaxsqp._src.active_set.search.merit import objective_at
 from jaxsqp._src.active_set.search.sqp_step import SqpStep
 from jaxsqp._src.active_set.subproblem import pivoting
-from jaxsqp._src.active_set.subproblem.linearisation import TOLERANCE_ULPS
 from jaxsqp._src.algebra.dense import all_finite, max_abs
 from jaxsqp._src.algebra.working_set import WorkingSet
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.model.problem import Point, Problem
+from jaxsqp._src.model.stopping import TOLERANCE_ULPS
 from jaxsqp._src.options import Settings
 
 # The share of the predicted decrease that the default method asks for: the usual Armijo value.

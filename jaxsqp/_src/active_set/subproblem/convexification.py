@@ -25,7 +25,7 @@ from jaxsqp._src.algebra.dense import (
     put,
     stiffness,
 )
-from jaxsqp._src.control import record, repeat, run_rarely
+from jaxsqp._src.control import record, repeat, run_if
 
 # In a direction without curvature, the model allows a step of this many times the size of x.
 FLAT_STEP = 10.0
@@ -95,9 +95,7 @@ def _modified_cholesky(matrix: Array, in_range: Array, floor: Array) -> tuple[Ar
         return by_pivots(None)
     lower = jnp.linalg.cholesky(matrix)
     definite = jnp.all(jnp.diagonal(lower) ** 2 > least)
-    return run_rarely(
-        ~definite, by_pivots, (solve_triangular(lower, identity, lower=True), unchanged)
-    )
+    return run_if(~definite, by_pivots, (solve_triangular(lower, identity, lower=True), unchanged))
 
 
 def convexify(

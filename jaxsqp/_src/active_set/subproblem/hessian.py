@@ -8,7 +8,7 @@ from jaxsqp._src.active_set.iterate.state import State
 from jaxsqp._src.active_set.subproblem.convexification import Convexified, convexify
 from jaxsqp._src.active_set.subproblem.linearisation import Linearisation
 from jaxsqp._src.algebra.dense import indices, matmul, matvec, outer, put, vecmat
-from jaxsqp._src.control import repeat, run_if, run_rarely
+from jaxsqp._src.control import repeat, run_if
 from jaxsqp._src.model.problem import Problem
 
 # Powell's rule: an update keeps at least this share of the old curvature along the step.
@@ -82,7 +82,7 @@ def current_model(problem: Problem, state: State, local: Linearisation, exact: b
         jnp.ones_like(local.size),
         jnp.bool_(False),
     )
-    return run_rarely(state.curvature.stale, rebuild, stored)
+    return run_if(state.curvature.stale, rebuild, stored)
 
 
 def _gauss_newton(problem: Problem, local: Linearisation) -> Array:

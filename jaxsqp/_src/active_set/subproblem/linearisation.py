@@ -11,14 +11,8 @@ from jaxsqp._src.active_set.subproblem.pivoting import Rows
 from jaxsqp._src.algebra.dense import ratio
 from jaxsqp._src.control import record, run_if
 from jaxsqp._src.model.problem import Point, Problem, far
+from jaxsqp._src.model.stopping import MARGIN_ULPS, row_tolerance
 
-# Iterates stay this many ulps inside g, so that any order of evaluation finds g <= 0.
-MARGIN_ULPS = 4
-# No row is asked to hold more closely than this many ulps: a few margins.
-TOLERANCE_ULPS = 16
-# Rounding grows with a row's terms, but excuses violation only until they have grown this much.
-# Otherwise runaway iterates would pass as feasible.
-EXCUSABLE_GROWTH = 1e6
 # A linearisation that removes all but this share of the violation is good enough to step on.
 CONCESSION = 0.1
 # A row's scale is at most this many times its terms, now and at the start.
@@ -59,8 +53,7 @@ def build(problem: Problem, state: State, tol: Array) -> Linearisation:
     noise_rows = state.scaling.noise > 0
     margin = jnp.where(problem.is_bound, 0, MARGIN_ULPS * problem.eps * scale)
     margin = jnp.maximum(margin, state.scaling.noise)
-    excusable = jnp.minimum(scale, EXCUSABLE_GROWTH * jnp.maximum(state.scaling.row_scale, 1))
-    tolerance = jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_ULPS * problem.eps * excusable)
+    tolerance = row_tolerance(scale, state.scaling.row_scale, tol, problem.eps)
     tolerance = jnp.where(noise_rows, state.scaling.noise, tolerance)
 
     infeasibility = jnp.max(ratio(violations, tolerance))

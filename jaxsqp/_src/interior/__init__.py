@@ -1,0 +1,1 @@
+"""The filter interior-point method, for sparse problems."""

@@ -1,0 +1,128 @@
+"""Putting the current iterate to the stopping test, and restoration to its own."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.dense import max_abs, ratio
+from jaxsqp._src.control import record, run_if
+from jaxsqp._src.interior import barrier, newton, search
+from jaxsqp._src.interior.barrier import Residuals
+from jaxsqp._src.interior.local import Local
+from jaxsqp._src.interior.newton import Newton
+from jaxsqp._src.interior.state import State
+from jaxsqp._src.interior.view import View
+from jaxsqp._src.model import stopping
+from jaxsqp._src.model.method import Report
+from jaxsqp._src.model.stopping import Errors, Limits, Scales
+
+# The whole test is made only once the method's own error is within tol to this power.
+NEAR_EXPONENT = 1 / 4
+# Where f is level, the summed gap is compared with this share of its largest change, or of 1.
+LEVEL_SHARE = 0.1
+# Curvature that would undo the balance within the next step, or within the rounding of x, by this
+# share of the largest change of f, shows that the multipliers lean on a row that only touches.
+LEANING = 1e-2
+
+
+@record
+class Assessment:
+    report: Report
+    solved: Array
+    nearly_solved: Array  # but for g <= 0, which holds only to tolerance
+    at_noise_floor: Array
+    exhausted: Array  # restoration's objective is as low as first derivatives tell
+    nearly_exhausted: Array
+    infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
+    clearly_violated: Array
+    patterns_hold: Array
+
+
+def allowed_gap(state: State, local: Local, found: Residuals, tol: Array) -> Array:
+    """How far the objective may be from its least. Errors in many rows add up in it."""
+    change = jnp.abs(local.point.gradient) @ local.size
+    height = jnp.maximum(change, LEVEL_SHARE * jnp.minimum(state.scaling.peak, 1))
+    squares = jnp.sum((state.scaling.of_rows * found.rows) ** 2) / 2
+    return stopping.ABSOLUTE_SLACK * tol * jnp.where(state.restoring, squares, height)
+
+
+def _multipliers(view: View, state: State, found: Residuals) -> tuple[Array, Array]:
+    """By row, and which rows are active: those that have stiffened since mu last fell."""
+    iterate, m = state.iterate, view.inequalities
+    stiffened = barrier.stiffness(view, iterate) > state.barrier.stiffness
+    of_bounds, at_bounds = iterate.bound_duals, stiffened[m:].reshape(view.binding.shape)
+    if view.problem.bounded:  # a pinned variable's whole force is on one of its bounds
+        forces = view.signs * found.gradient
+        of_bounds = jnp.where(view.free, of_bounds, jnp.maximum(forces, 0))
+        at_bounds = jnp.where(view.free, at_bounds, jnp.stack([forces[0] >= 0, forces[0] < 0]))
+    active = jnp.concatenate([stiffened[:m], ~view.is_g[m:], at_bounds.ravel()])
+    return jnp.append(iterate.duals, of_bounds), active
+
+
+def assess(
+    view: View, state: State, local: Local, found: Residuals, system: Newton, limits: Limits
+) -> Assessment:
+    problem, point, known, size = view.problem, local.point, state.scaling, local.size
+    step = newton.expanded(view, state, system.solution)
+    violations = problem.violations(point.rows)
+    tolerance = stopping.row_tolerance(local.row_scale, known.row_scale, limits.tol, problem.eps)
+    infeasibility = max_abs(ratio(violations[: view.count], tolerance))
+    multipliers, active = _multipliers(view, state, found)
+    # Where ∇f is exactly zero, zero multipliers are exact.
+    level = jnp.all(point.gradient == 0)
+    multipliers = jnp.where(level | state.restoring, 0, multipliers)
+    gaps, duals = barrier.pairs(view, state.iterate)
+    slope = jnp.abs(search.objective_slope(view, state, local, found, step))
+    gain = (
+        gaps @ duals + slope + jnp.abs(state.iterate.duals) @ jnp.abs(found.rows) * ~state.restoring
+    )
+    noise, allowed = (
+        search.rounding(view, state, local),
+        allowed_gap(state, local, found, limits.tol),
+    )
+    gain = jnp.where(level & ~state.restoring, 0, jnp.maximum(gain - noise, 0))
+    gain = jnp.where(system.found, gain, jnp.inf)
+
+    def whole_test(_: object) -> tuple[Array, ...]:
+        response = abs(local.hessian).times(size)
+        sides = len(view.signs)
+        scales = Scales(
+            size,
+            size,
+            jnp.append(local.row_scale, jnp.tile(size, sides)),
+            jnp.append(local.margin, jnp.tile(problem.eps * jnp.abs(point.x), sides)),
+            response,
+            known.peak,
+            stopping.negligible_change(point.x, known.x_scale, known.peak),
+        )
+        errors = stopping.kkt_errors(problem, point, multipliers, scales, limits.tol)
+        distance = jnp.where(level, 0, max_abs(step.x / size))
+        errors = Errors(infeasibility, errors[0], errors[1], distance, errors[2])
+        shift = jnp.abs(local.hessian.times(step.x)) + problem.eps**0.5 * response
+        leans = (max_abs(shift * size) > LEANING * known.peak) & jnp.any(multipliers != 0)
+        passes = stopping.passes(errors, limits.tol) & (gain <= allowed)
+        nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed)
+        nearly &= gain <= allowed * limits.floor_tol / limits.tol
+        return errors.relative, passes & ~leans, nearly & ~leans, local.patterns_hold(problem.eps)
+
+    own_error, no = jnp.maximum(found.error, found.products[1]), jnp.bool_(False)
+    is_near = (own_error <= limits.tol**NEAR_EXPONENT) | (state.progress.trouble > 0) | level
+    optimality, passes, nearly, patterns_hold = run_if(
+        is_near & ~state.estimating & ~state.restoring,
+        whole_test,
+        (jnp.where(state.restoring, 1, jnp.minimum(own_error, 1)), no, no, ~no),
+    )
+    exact = problem.satisfies_g(point.rows)
+    nearly_feasible = infeasibility <= limits.floor_tol / limits.tol
+    beyond_rounding = jnp.any(violations[: view.count] > stopping.CLEAR_MARGINS * local.margin)
+    shortfall = jnp.where(infeasibility <= 1, 0, jnp.max(violations))
+    return Assessment(
+        report=Report(point.x, point.fun, violations, optimality, multipliers, active, shortfall),
+        solved=passes & (exact | state.progress.nearly_done),
+        nearly_solved=passes,
+        at_noise_floor=nearly,
+        exhausted=state.restoring & (gain <= allowed),
+        nearly_exhausted=state.restoring & (gain <= allowed / jnp.sqrt(limits.tol)),
+        infeasibility=infeasibility,
+        clearly_violated=~nearly_feasible & beyond_rounding,
+        patterns_hold=patterns_hold,
+    )

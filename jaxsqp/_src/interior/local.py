@@ -1,0 +1,61 @@
+"""The functions and their derivatives at the current iterate."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.dense import all_finite, max_abs
+from jaxsqp._src.control import record
+from jaxsqp._src.interior.state import State
+from jaxsqp._src.interior.view import View
+from jaxsqp._src.model import stopping
+from jaxsqp._src.model.problem import Point
+from jaxsqp._src.model.structure import agrees
+from jaxsqp._src.sparse.matrix import Symmetric
+
+# No variable counts as smaller than eps to this power times the largest: below that, what looks
+# like a size may be rounding.
+SMALLEST_EXPONENT = 1 / 3
+
+
+@record
+class Local:
+    point: Point
+    hessian: Symmetric
+    checks: tuple[Array, Array]  # the products that the patterns are checked by
+    largest: Array  # |x| so far
+    size: Array  # of each variable, for the stopping test
+    row_scale: Array  # of g and h: how far each moves when x moves by its own size
+    margin: Array  # their rounding
+    finite: Array
+
+    def residual(self, view: View, rows: Array, slacks: Array) -> Array:
+        """Of g + slack = 0 and h = 0. The margin makes g end inside, in any order of evaluation."""
+        return view.softened(rows) + view.padded(slacks + self.margin[: view.inequalities])
+
+    def patterns_hold(self, eps: float) -> Array:
+        point = self.point
+        slope = jnp.maximum(max_abs(point.gradient), max_abs(point.jacobian.entries))
+        of_rows = agrees(point.jacobian, self.checks[0], point.x, jnp.zeros_like(slope), eps)
+        return of_rows & agrees(self.hessian, self.checks[1], point.x, slope, eps)
+
+
+def linearise(view: View, state: State) -> Local:
+    problem, iterate = view.problem, state.iterate
+    point, of_jacobian = view.call(problem.sparse_point, iterate.x)
+    f_weight = (~state.restoring).astype(view.dtype)
+    weights = jnp.where(view.softened(point.rows) == point.rows[: view.count], iterate.duals, 0)
+    hessian, of_hessian = view.call(problem.sparse_hessian, iterate.x, f_weight, weights)
+    # A function may have a slope but no curvature, as |x|**1.5 at 0. The shift then stands in.
+    lower = hessian.lower.with_entries(jnp.nan_to_num(hessian.lower.entries, posinf=0, neginf=0))
+    hessian = Symmetric(jnp.nan_to_num(hessian.diagonal, posinf=0, neginf=0), lower)
+    finite = all_finite(point.fun, point.rows, point.gradient, point.jacobian.entries)
+
+    magnitude = jnp.abs(point.x)
+    largest = jnp.maximum(state.scaling.largest, magnitude)
+    widest = jnp.max(largest)
+    least = jnp.where(widest > 0, problem.eps**SMALLEST_EXPONENT * widest, 1)
+    size = jnp.maximum(magnitude, jnp.minimum(jnp.maximum(largest, least), 1))
+    row_scale = abs(point.jacobian).times(size)
+    margin = stopping.MARGIN_ULPS * problem.eps * row_scale
+    checks = of_jacobian, of_hessian
+    return Local(point, hessian, checks, largest, size, row_scale, margin, finite)

@@ -1,0 +1,172 @@
+"""Running a lane's program on all lanes at once, as an accelerator wants.
+
+Under a plain `vmap` each loop waits for its slowest lane, even one that has finished or is in
+another branch, and every branch runs. Here the program is replayed with a mask of the live lanes.
+Only those drive a loop, and a costly branch runs only if one of them takes it.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+
+from jaxsqp._src.compiler.jaxprs import (
+    Scope,
+    around,
+    bodies,
+    called,
+    carried_positions,
+    equations,
+    needed,
+    shape_of,
+)
+from jaxsqp._src.control import device_varying, loop, run_if, vary_with
+from jaxsqp._src.lanes import stragglers
+from jaxsqp._src.lanes.widening import is_wide, spread, widened
+
+# Skipping a branch costs a test, and a copy of each result. It pays if the branch has this many
+# equations for each of those, since XLA fuses about as many into one operation.
+WORTH_SKIPPING = 10
+
+
+def _select(mask: Array, chosen: Array, other: Array) -> Array:
+    if chosen is other:
+        return chosen
+    mask = spread(mask, chosen.shape[:-1], True, mask.size)
+    return lax.select(*device_varying((mask, chosen, other)))
+
+
+def _size(closed: ClosedJaxpr) -> float:
+    names = [equation.primitive.name for equation in equations(closed.jaxpr.eqns)]
+    return jnp.inf if {"while", "scan"} & set(names) else len(names)
+
+
+class _Replay:
+    """Replays programs on values of which some have a last axis of lanes."""
+
+    def __init__(self, lanes: int, main_loop: JaxprEqn | None = None) -> None:
+        self.lanes, self.main_loop = lanes, main_loop
+        self._known: dict[tuple[int, tuple[bool, ...]], list[bool]] = {}
+
+    def has_lanes(self, closed: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
+        """Which results may differ between lanes, if these inputs do."""
+        key = id(closed), tuple(inputs)
+        if key not in self._known:
+            wide = {id(v) for v, has in zip(closed.jaxpr.invars, inputs, strict=True) if has}
+            for equation in closed.jaxpr.eqns:
+                found = self._flags(equation, [id(atom) in wide for atom in equation.invars])[1]
+                wide.update(id(v) for v, has in zip(equation.outvars, found, strict=True) if has)
+            self._known[key] = [id(atom) in wide for atom in closed.jaxpr.outvars]
+        return self._known[key]
+
+    def _flags(self, equation: JaxprEqn, inputs: list[bool]) -> tuple[list[bool], list[bool], bool]:
+        """Which inputs need lanes, which results have them, and whether lanes part ways."""
+        name, nested, count = equation.primitive.name, bodies(equation), len(equation.outvars)
+        if body := called(equation):
+            return inputs, self.has_lanes(body, inputs), False
+        if not (nested and any(inputs)):
+            return inputs, [any(inputs)] * count, False
+        if name == "cond":
+            each = [self.has_lanes(branch, inputs[1:]) for branch in nested]
+            return inputs, [inputs[0] or any(f) for f in zip(*each, strict=True)], inputs[0]
+        carried, tested = carried_positions(equation), equation.params.get("cond_nconsts", 0)
+        while True:
+            results, carry = self.has_lanes(nested[-1], inputs[tested:]), inputs[carried]
+            parts = name == "while" and self.has_lanes(nested[0], inputs[:tested] + carry)[0]
+            grown = [parts or a or b for a, b in zip(carry, results, strict=False)]
+            if grown == carry:
+                return inputs, carry + results[len(carry) :], parts
+            inputs = inputs[: carried.start] + grown + inputs[carried.stop :]
+
+    def _filled(self, values: Sequence[Any], atoms: Sequence[Any], flags: Any) -> list[Any]:
+        return [
+            spread(value, shape_of(atom), False, self.lanes)
+            if has and not is_wide(value, atom)
+            else value
+            for value, atom, has in zip(values, atoms, flags, strict=True)
+        ]
+
+    def run(self, closed: ClosedJaxpr, live: Array, flags: Any, *args: Any) -> list[Any]:
+        """The results, with lanes at least where flagged. Those of dead lanes are arbitrary."""
+        scope = Scope.entering(closed, args)
+        for equation in needed(closed.jaxpr):
+            scope.write(equation.outvars, self._step(equation, scope.read(equation.invars), live))
+        outputs = closed.jaxpr.outvars
+        return self._filled(scope.read(outputs), outputs, flags or [False] * len(outputs))
+
+    def _step(self, equation: JaxprEqn, inputs: list[Any], live: Array) -> list[Any]:
+        if body := called(equation):
+            return self.run(body, live, None, *inputs)
+        nested, wide = bodies(equation), list(map(is_wide, inputs, equation.invars))
+        # Under `shard_map`, a mask would change the type of results that the devices share.
+        results = [atom.aval for atom in equation.outvars]
+        if not (nested and any(wide) and vary_with(results, [jax.typeof(live)])):
+            return widened(equation, inputs, self.lanes)
+        needs, gives, parts = self._flags(equation, wide)
+        inputs = self._filled(inputs, equation.invars, needs)
+        if parts:
+            diverging = self._branches if equation.primitive.name == "cond" else self._loop
+            return diverging(equation, inputs, live)
+        replays = [functools.partial(self.run, body, live, gives) for body in nested]
+        if equation.primitive.name == "while":
+            replays[0] = functools.partial(self.run, nested[0], live, None)
+        return around(equation, replays, inputs)
+
+    def _branches(self, equation: JaxprEqn, inputs: list[Any], live: Array) -> list[Any]:
+        """The smallest branch always runs. Each other one then overwrites its own lanes."""
+        (index, *operands), everywhere = inputs, [True] * len(equation.outvars)
+        (own, smallest), *others = sorted(enumerate(bodies(equation)), key=lambda b: _size(b[1]))
+        results = self.run(smallest, live & (index == own), everywhere, *operands)
+        for position, branch in others:
+            takes = live & (index == position)
+
+            def overwrite(old: list[Any], branch: Any = branch, takes: Array = takes) -> list[Any]:
+                new = self.run(branch, takes, everywhere, *operands)
+                return list(map(functools.partial(_select, takes), new, old))
+
+            if _size(branch) > WORTH_SKIPPING * (len(results) + 2):
+                results = run_if(jnp.any(takes), overwrite, results)
+            else:
+                results = overwrite(results)
+        return results
+
+    def _loop(self, equation: JaxprEqn, inputs: list[Any], live: Array) -> list[Any]:
+        (test, body), tested = bodies(equation), equation.params["cond_nconsts"]
+        fixed = carried_positions(equation).start
+
+        def goes_on(replay: _Replay, shared: list[Any], mask: Array, carry: list[Any]) -> Array:
+            return mask & replay.run(test, mask, [True], *shared[:tested], *carry)[0]
+
+        def one_pass(shared: list[Any], state: stragglers.Lanes) -> stragglers.Lanes:
+            mask, carry = state
+            replay = self if mask.size == self.lanes else _Replay(mask.size)
+            new = replay.run(body, mask, [True] * len(carry), *shared[tested:], *carry)
+            carry = list(map(functools.partial(_select, mask), new, carry))
+            return goes_on(replay, shared, mask, carry), carry
+
+        shared, carry = inputs[:fixed], inputs[fixed:]
+        state = goes_on(self, shared, live, carry), carry
+        if equation is self.main_loop:
+            wide = list(map(is_wide, shared, equation.invars))
+            return stragglers.run(one_pass, shared, wide, state)
+        return loop(lambda s: jnp.any(s[0]), functools.partial(one_pass, shared), state)[1]
+
+
+def _main_loop(closed: ClosedJaxpr) -> JaxprEqn | None:
+    """The outermost loop that has the most in it."""
+    loops = [equation for equation in closed.jaxpr.eqns if equation.primitive.name == "while"]
+    return max(loops, key=lambda loop: sum(1 for _ in equations([loop])), default=None)
+
+
+def over_lanes(closed: ClosedJaxpr, is_batched: Sequence[bool], *args: Any) -> list[Array]:
+    """`jax.vmap` of a program, over the first axis of the batched arguments."""
+    pairs = list(zip(args, is_batched, strict=True))
+    lanes = next(len(arg) for arg, batched in pairs if batched)
+    replay = _Replay(lanes, _main_loop(closed))
+    inputs = [jnp.moveaxis(arg, 0, -1) if batched else arg for arg, batched in pairs]
+    live, everywhere = device_varying(jnp.ones(lanes, bool)), [True] * len(closed.jaxpr.outvars)
+    return [jnp.moveaxis(r, -1, 0) for r in replay.run(closed, live, everywhere, *inputs)]

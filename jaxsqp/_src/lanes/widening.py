@@ -1,0 +1,148 @@
+"""One operation, applied to every lane at once.
+
+The lanes lie along the last axis, so that neighbouring lanes are neighbours in memory. The rules
+here keep them there, in forms that XLA fuses. Any other operation is left to `jax.vmap`.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import JaxprEqn
+
+from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, apply, shape_of
+
+# Up to this many multiplications in each lane, a product costs less as a sum than as a library call.
+SMALL_PRODUCT = 4096
+
+_FLOATS = (np.float32, np.float64)
+_REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or")
+# On a CPU, XLA gives a reduction that it recognises to a library, which cannot fuse it with its
+# input and is up to 30 times slower along a leading axis. These are the same, through negation.
+_FUSIBLE: dict[str, tuple[float, Callable[[Array, Array], Array]]] = {
+    "reduce_sum": (0, lambda a, b: a - (-b)),
+    "reduce_max": (-np.inf, lambda a, b: -lax.min(-a, -b)),
+    "reduce_min": (np.inf, lambda a, b: -lax.max(-a, -b)),
+}
+
+
+def is_wide(value: Any, atom: Any) -> bool:
+    """Whether this value of a variable has a lane axis."""
+    return np.ndim(value) > len(shape_of(atom))
+
+
+def spread(value: Any, shape: Sequence[int], wide: bool, lanes: int) -> Array:
+    """A value of this shape, or one that broadcasts to it, with a full lane axis."""
+    if np.shape(value) == (*shape, lanes):
+        return value
+    own_axes = tuple(range(np.ndim(value) - wide))
+    return lax.broadcast_in_dim(value, (*shape, lanes), own_axes + (len(shape),) * wide)
+
+
+def _with_lanes(equation: JaxprEqn, lanes: int) -> dict[str, Any] | None:
+    """New parameters under which the operation passes a last axis through, if there are such."""
+    name, params, rank = equation.primitive.name, equation.params, len(shape_of(equation.invars[0]))
+    if name in ("squeeze", "concatenate", "split", "rev", "stack", "unstack", *_REDUCTIONS):
+        return {}
+    if name == "broadcast_in_dim":
+        axes = (*params["broadcast_dimensions"], len(params["shape"]))
+        return {"shape": (*params["shape"], lanes), "broadcast_dimensions": axes}
+    if name == "reshape" and params["dimensions"] is None:
+        return {"new_sizes": (*params["new_sizes"], lanes)}
+    if name == "transpose":
+        return {"permutation": (*params["permutation"], rank)}
+    if name == "slice":
+        return {
+            "start_indices": (*params["start_indices"], 0),
+            "limit_indices": (*params["limit_indices"], lanes),
+            "strides": params["strides"] and (*params["strides"], 1),
+        }
+    return None
+
+
+def _reduced(name: str, operand: Array, axes: Sequence[int]) -> Array:
+    start, combine = _FUSIBLE[name]
+    return lax.reduce(operand, np.array(start, operand.dtype), combine, axes)
+
+
+def _summed_product(equation: JaxprEqn, left: Array, right: Array) -> Array | None:
+    ((left_summed, right_summed), (batch, _)), result = (
+        equation.params["dimension_numbers"],
+        equation.outvars[0].aval,
+    )
+    dtypes = {left.dtype, right.dtype, getattr(result, "dtype", None)}
+    if batch or len(left_summed) != 1 or len(dtypes) > 1 or left.dtype not in _FLOATS:
+        return None
+    left, right = jnp.moveaxis(left, left_summed[0], 0), jnp.moveaxis(right, right_summed[0], 0)
+    shape = (*left.shape[:-1], *right.shape[1:])
+    is_matrix_product = min(left.ndim, right.ndim) > 2
+    if not len(left) or (is_matrix_product and math.prod(shape[:-1]) > SMALL_PRODUCT):
+        return None
+    last = len(shape) - 1
+    terms = lax.broadcast_in_dim(left, shape, (*range(left.ndim - 1), last)) * lax.broadcast_in_dim(
+        right, shape, (0, *range(left.ndim - 1, last + 1))
+    )
+    return _reduced("reduce_sum", terms, (0,))
+
+
+def _selected_update(operand: Array, update: Array, starts: Sequence[Array]) -> Array | None:
+    """`dynamic_update_slice` of one entry, row or column as a select, where a scatter would do."""
+    chosen = None
+    for axis, start in enumerate(starts):
+        length = operand.shape[axis]
+        if update.shape[axis] not in (1, length):
+            return None
+        if update.shape[axis] < length:
+            position = lax.broadcasted_iota(start.dtype, operand.shape, axis)
+            here = position == jnp.broadcast_to(jnp.clip(start, 0, length - 1), operand.shape)
+            chosen = here if chosen is None else chosen & here
+    filled = jnp.broadcast_to(update, operand.shape)
+    return filled if chosen is None else lax.select(chosen, filled, operand)
+
+
+def _by_rule(equation: JaxprEqn, inputs: list[Any], wide: list[bool], lanes: int) -> Any:
+    name, params = equation.primitive.name, equation.params
+
+    def full(position: int) -> Array:
+        shape = shape_of(equation.invars[position])
+        return spread(inputs[position], shape, wide[position], lanes)
+
+    if any(params.get(key) is not None for key in ("sharding", "out_sharding")):
+        return None
+    if name in ELEMENTWISE:
+        shape = shape_of(equation.outvars[0])
+        keeps_scalars = name not in ("select_n", "clamp")
+        return apply(
+            equation,
+            [
+                value if keeps_scalars and not np.ndim(value) else spread(value, shape, has, lanes)
+                for value, has in zip(inputs, wide, strict=True)
+            ],
+        )
+    if name in _FUSIBLE and inputs[0].dtype in _FLOATS:
+        return _reduced(name, inputs[0], params["axes"])
+    if (changes := _with_lanes(equation, lanes)) is not None:
+        return apply(equation.replace(params=params | changes), [*map(full, range(len(inputs)))])
+    if name == "dot_general" and isinstance(params["precision"], tuple | None):
+        # A large matrix that the lanes share is better used in one matrix product.
+        if all(has or np.size(v) <= SMALL_PRODUCT for v, has in zip(inputs, wide, strict=True)):
+            return _summed_product(equation, full(0), full(1))
+    if name == "dynamic_update_slice" and any(wide[2:]):
+        return _selected_update(full(0), full(1), [*map(jnp.asarray, inputs[2:])])
+    return None
+
+
+def widened(equation: JaxprEqn, inputs: list[Any], lanes: int) -> list[Any]:
+    """An equation's results, which have lanes if any of its inputs has."""
+    wide = list(map(is_wide, inputs, equation.invars))
+    if not any(wide):
+        return apply(equation, inputs)
+    found = _by_rule(equation, inputs, wide, lanes)
+    if found is None:
+        axes = [-1 if has else None for has in wide]
+        return jax.vmap(lambda *own: apply(equation, own), axes, -1)(*inputs)
+    return found if isinstance(found, list | tuple) else [found]

@@ -1,0 +1,97 @@
+"""The KKT matrix of a sparse problem: factorising it, and solving with it accurately.
+
+    [H  Aᵀ]
+    [A  −C]
+
+C is diagonal. The order of elimination is fixed, so a pivot can be tiny. A floor on both diagonals
+bounds the harm, refinement mends the rest, and the floor rises when refinement cannot.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.dense import max_abs, take
+from jaxsqp._src.control import loop, record
+from jaxsqp._src.model.structure import Structure
+from jaxsqp._src.sparse.ldl.factors import Plan
+from jaxsqp._src.sparse.matrix import Matrix, Symmetric
+
+# Fine meshes need a floor near rounding, and networks one near its root. These are powers of eps.
+LEAST_FLOOR, MOST_FLOOR = 7 / 8, 3 / 8
+FLOOR_GROWTH = 100.0
+# A row whose partner is missing or has dropped out is a pivot on its own, so it needs this floor.
+UNPAIRED_FLOOR = 9 / 16
+# A solution counts as large only up to this many times the right side, or any would excuse itself.
+CREDIBLE_GROWTH = 1e6
+
+
+def power_of_eps(exponent: float, like: Array) -> Array:
+    return jnp.full((), float(jnp.finfo(like.dtype).eps) ** exponent, like.dtype)
+
+
+@record
+class Kkt:
+    """The matrix in scaled unknowns. Right sides and solutions are in the problem's own."""
+
+    scale: Array
+    hessian: Symmetric
+    jacobian: Matrix
+    compliance: Array  # C
+
+    @classmethod
+    def scaled(
+        cls, hessian: Symmetric, jacobian: Matrix, compliance: Array, of_x: Array, of_rows: Array
+    ) -> "Kkt":
+        hessian = Symmetric(hessian.diagonal * of_x**2, hessian.lower.scaled(of_x, of_x))
+        scale = jnp.concatenate([of_x, of_rows])
+        return cls(scale, hessian, jacobian.scaled(of_rows, of_x), compliance * of_rows**2)
+
+    def shifted(self, primal: Array, dual: Array) -> "Kkt":
+        hessian = replace(self.hessian, diagonal=self.hessian.diagonal + primal)
+        return replace(self, hessian=hessian, compliance=self.compliance + dual)
+
+    def regularised(self, structure: Structure, floor: Array, is_equality: Array) -> "Kkt":
+        partners = take(jnp.pad(self.jacobian.entries, (1, 0)), structure.pivots + 1)
+        alone = jnp.maximum(floor, power_of_eps(UNPAIRED_FLOOR, floor))
+        return self.shifted(floor, jnp.where(is_equality & (partners == 0), alone, floor))
+
+    def factorise(self, plan: Plan) -> tuple[Array, Array]:
+        """The factors, and how many more negative eigenvalues there are than rows."""
+        diagonal = jnp.concatenate([self.hessian.diagonal, -self.compliance])
+        others = jnp.concatenate([self.hessian.lower.entries, self.jacobian.entries])
+        factors, negatives = plan.factorise(diagonal, others)
+        return factors, negatives - self.compliance.size
+
+    def times(self, vector: Array) -> Array:
+        """In scaled unknowns."""
+        primal, dual = jnp.split(vector, [self.hessian.diagonal.size])
+        upper = self.hessian.times(primal) + self.jacobian.combine(dual)
+        return jnp.concatenate([upper, self.jacobian.times(primal) - self.compliance * dual])
+
+    def solve(
+        self, plan: Plan, factors: Array, right: Array, goal: Array, most: int
+    ) -> tuple[Array, Array, Array]:
+        """The solution, its relative residual, and how many of at most `most` solves it took.
+
+        The factors may be those of a nearby matrix.
+        """
+        right = right * self.scale
+        size = max_abs(right)
+
+        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            solution, residual, error, _, count = carry
+            solution = solution + plan.solve(factors, residual)
+            residual = right - self.times(solution)
+            terms = size + jnp.minimum(max_abs(solution), CREDIBLE_GROWTH * size)
+            left = jnp.where(size == 0, 0, max_abs(residual) / terms)
+            return solution, residual, left, left < error, count + 1
+
+        unknown = jnp.full_like(size, jnp.inf)
+        solution, _, error, _, count = loop(
+            lambda c: (c[2] > goal) & c[3] & (c[4] < most),
+            refine,
+            (jnp.zeros_like(right), right, unknown, jnp.bool_(True), jnp.int32(0)),
+        )
+        return solution * self.scale, error, count

@@ -1,0 +1,95 @@
+"""A problem's sparsity: the index lists that its derivatives and its factors are computed by."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._src.algebra.dense import indices, irregular_vector, max_abs, take
+from jaxsqp._src.control import device_varying, record, static
+from jaxsqp._src.model.functions import Functions, Parameters
+from jaxsqp._src.sparse.ldl.factors import Plan
+from jaxsqp._src.sparse.matrix import Matrix, Symmetric
+
+# Products that are taken at once. Each needs a copy of the functions' intermediate values.
+AT_ONCE = 16
+# A product that the entries miss by this share of its terms shows a fault in the pattern.
+MISMATCH = 1e-2
+
+
+def _swept(product: Callable[[Array], Array], count: int) -> Array:
+    """The products for 0 to `count` − 1, and perhaps a few more."""
+    rounds = math.ceil(count / AT_ONCE)
+    labels = device_varying(indices(rounds * math.ceil(count / rounds)))
+    if rounds == 1:
+        return jax.vmap(product)(labels)
+    return jnp.concatenate(lax.map(jax.vmap(product), labels.reshape(rounds, -1)))
+
+
+def agrees(matrix: Matrix | Symmetric, product: Array, x: Array, least: Array, eps: float) -> Array:
+    """Whether the entries give this product with the irregular vector. Only then is it sure that
+    the pattern has missed none. Errors that are rounding beside `least` do not count."""
+    probe = irregular_vector(x)
+    terms = abs(matrix).times(jnp.abs(probe))
+    allowed = MISMATCH * terms + eps**0.5 * jnp.maximum(max_abs(terms), least)
+    return ~jnp.any((jnp.abs(matrix.times(probe) - product) > allowed) & jnp.isfinite(product))
+
+
+@record
+class Colouring:
+    """The entries of a matrix, and where each lies among its products with the colours."""
+
+    count: int = static()
+    colours: Array
+    rows: Array
+    columns: Array
+    places: Array
+
+    def products(self, product: Callable[[Array], Array], like: Array) -> Array:
+        """One for each colour, and then one with the irregular vector."""
+
+        def with_colour(label: Array) -> Array:
+            chosen = (self.colours == label).astype(like.dtype)
+            return product(jnp.where(label == self.count, irregular_vector(like), chosen))
+
+        return _swept(with_colour, self.count + 1)
+
+
+@record
+class Structure:
+    of_jacobian: Colouring
+    long_rows: Array  # which are read by reverse mode
+    of_hessian: Colouring  # the diagonal, and then the entries below it
+    curved: Array  # which entries of the diagonal can be other than zero
+    pivots: Array  # for each row, the entry of the Jacobian that it is eliminated by, or −1
+    plan: Plan
+
+    def jacobian(
+        self, functions: Functions, x: Array, parameters: Parameters
+    ) -> tuple[Matrix, Array]:
+        """The entries, and the product that `agrees` checks them by."""
+        own, count = self.of_jacobian, functions.row_count
+        products = own.products(lambda v: functions.rows_product(x, parameters, v), x)
+        found = products[: own.count].ravel()
+        if self.long_rows.size:
+
+            def gradient(label: Array) -> Array:
+                chosen = (indices(count) == take(self.long_rows, label)).astype(x.dtype)
+                return functions.rows_gradient(x, parameters, chosen)
+
+            found = jnp.append(found, _swept(gradient, self.long_rows.size))
+        entries = take(found, own.places)
+        return Matrix((count, x.size), own.rows, own.columns, entries), products[own.count]
+
+    def hessian(
+        self, functions: Functions, x: Array, parameters: Parameters, *weights: Array
+    ) -> tuple[Symmetric, Array]:
+        """The same for the Hessian of f_weight · f + weights · rows."""
+        own, n = self.of_hessian, x.size
+        products = own.products(lambda v: functions.hessian_product(x, parameters, *weights, v), x)
+        diagonal, below = (take(products.ravel(), p) for p in (own.places[:n], own.places[n:]))
+        lower = Matrix((n, n), own.rows, own.columns, below)
+        matrix = Symmetric(jnp.where(self.curved, diagonal, 0), lower)
+        return matrix, products[own.count]

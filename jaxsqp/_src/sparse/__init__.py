@@ -1,0 +1,1 @@
+"""Sparse matrices: their patterns, their entries by autodiff, and their factors."""

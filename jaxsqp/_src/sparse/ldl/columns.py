@@ -1,0 +1,119 @@
+"""The numeric phase for a CPU: loops over the tiles, in one kernel whose size is that of its code.
+
+The factors are U = LD below the diagonal and D⁻¹ on it. No loop reads one place of an array and
+writes another, since XLA would then copy the array on each pass.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp._src.algebra.dense import pick, put
+from jaxsqp._src.compiler.kernel import as_kernel
+from jaxsqp._src.control import loop, record
+from jaxsqp._src.sparse.ldl.symbolic import Layout
+from jaxsqp._src.sparse.ldl.tiles import inverse, product, times
+
+T = TypeVar("T")
+
+ONE = np.uint32(1)
+
+
+def _over(first: Array | int, last: Array | int, body: Callable[[Array, T], T], start: T) -> T:
+    begin = jnp.asarray(first, jnp.uint32), start
+    return loop(lambda c: c[0] < last, lambda c: (c[0] + ONE, body(*c)), begin)[1]
+
+
+def _factorise(
+    starts: Array, rows: Array, row_starts: Array, sources: Array, matrix: Array, *blank: Array
+) -> tuple[Array, Array]:
+    """Each column is gathered in `work`, by row, and takes its updates from the earlier ones."""
+
+    def column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factors, work, negatives = state
+        top, end = pick(starts, j), pick(starts, j + ONE)
+        work = _over(top, end, lambda p, w: put(w, pick(rows, p), pick(matrix, p)), work)
+
+        def take_update(k: Array, work: Array) -> Array:
+            pivot, own, last = pick(sources, k)
+            weights = product(pick(factors, pivot), pick(factors, own).T)
+
+            # A product for a row that this column lacks is zero, so it may land anywhere.
+            def subtract(p: Array, work: Array) -> Array:
+                row = pick(rows, p)
+                return put(work, row, pick(work, row) - product(pick(factors, p), weights))
+
+            return _over(own, last, subtract, work)
+
+        work = _over(pick(row_starts, j), pick(row_starts, j + ONE), take_update, work)
+        pivot, count = inverse(pick(work, j))
+        stored = _over(
+            top + ONE,
+            end,
+            lambda p, f: put(f, p, pick(work, pick(rows, p))),
+            put(factors, top, pivot),
+        )
+        return stored, work, negatives + count
+
+    factors, _, negatives = _over(0, starts.size - 1, column, (blank[0], blank[1], jnp.int32(0)))
+    return factors, negatives
+
+
+def _solve(starts: Array, rows: Array, factors: Array, right: Array, blank: Array) -> Array:
+    count = starts.size - 1
+
+    def forward(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, own = state  # own is rest[j], carried because reading it here would copy rest
+        top = pick(starts, j)
+        scaled = times(pick(factors, top), own)
+
+        def subtract(p: Array, rest: Array) -> Array:
+            row = pick(rows, p)
+            return put(rest, row, pick(rest, row) - times(pick(factors, p), scaled))
+
+        rest = _over(top + ONE, pick(starts, j + ONE), subtract, rest)
+        return rest, pick(rest, j + ONE)
+
+    rest = _over(0, count, forward, (right, right[0]))[0]
+
+    def backward(k: Array, x: Array) -> Array:
+        j = np.uint32(count - 1) - k
+        top = pick(starts, j)
+
+        def subtract(p: Array, total: Array) -> Array:
+            return total - times(pick(factors, p).T, pick(x, pick(rows, p)))
+
+        total = _over(top + ONE, pick(starts, j + ONE), subtract, pick(rest, j))
+        return put(x, j, times(pick(factors, top), total))
+
+    return _over(0, count, backward, blank)
+
+
+@record
+class Columns:
+    starts: Array
+    rows: Array
+    row_starts: Array  # of each row in `sources`
+    sources: Array  # for each tile below the diagonal, by row: its column's top, itself, the end
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Columns":
+        columns, starts, rows = layout.columns, layout.starts, layout.rows
+        below = np.flatnonzero(rows != columns)
+        below = below[np.argsort(rows[below], kind="stable")]
+        sources = np.column_stack([starts[columns[below]], below, starts[columns[below] + 1]])
+        sources = np.vstack([sources, np.zeros(3)])  # so that it is never empty
+        row_starts = np.searchsorted(rows[below], np.arange(layout.count + 1))
+        return cls(*(jnp.asarray(a.astype(np.uint32)) for a in (starts, rows, row_starts, sources)))
+
+    def factorise(self, matrix: Array) -> tuple[Array, Array]:
+        """The factors, and how many eigenvalues are negative."""
+        work = jnp.zeros_like(matrix, shape=(self.starts.size - 1, *matrix.shape[1:]))
+        lists = self.starts, self.rows, self.row_starts, self.sources
+        return as_kernel(_factorise)(*lists, matrix, jnp.zeros_like(matrix), work)
+
+    def solve(self, factors: Array, right: Array) -> Array:
+        return as_kernel(_solve)(self.starts, self.rows, factors, right, jnp.zeros_like(right))

@@ -1,0 +1,72 @@
+"""Choosing the pivots, from the pattern alone."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.linalg import spilu
+
+# A node with more neighbours than this many times the root of their number goes last. Minimum
+# degree would spend most of its time on it, and put it there anyway.
+DENSE_DEGREE = 10
+# What a pair costs more if its entry depends on x, and so may vanish; and a row without a pair.
+VARYING_COST, UNPAIRED_COST = 100, 10_000
+
+
+def matching(equalities: sparse.csr_array) -> np.ndarray:
+    """For each row, the variable to eliminate it with, or −1. Infinite entries depend on x.
+
+    Alone, an equality would be a pivot of zero. A variable that is in few other rows is the safest
+    partner: it cannot make the rows that are eliminated so far dependent.
+    """
+    count, width = equalities.shape
+    if not count:
+        return np.zeros(0, np.int64)
+    others = np.bincount(equalities.indices, minlength=width)[equalities.indices]
+    costs = equalities.copy()
+    costs.data = np.minimum(others, VARYING_COST) + VARYING_COST * 1.0 * np.isinf(equalities.data)
+    choices = sparse.hstack([costs, UNPAIRED_COST * sparse.eye_array(count)], "csr")
+    partner = min_weight_full_bipartite_matching(choices)[1]
+    return np.where(partner < width, partner, -1)
+
+
+def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
+    """SciPy offers SuperLU's ordering only with a factorisation, so this asks for the cheapest."""
+    dominant = sparse.csc_array(sparse.diags_array(4 * graph.sum(axis=1) + 1.0) - graph)
+    factors = spilu(
+        dominant,
+        drop_tol=1,
+        fill_factor=1,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factors.perm_c)
+
+
+def _postorder(graph: sparse.csr_array) -> np.ndarray:
+    """An order with the same fill, in which each subtree of the elimination tree is contiguous."""
+    earlier, size = sparse.tril(graph, -1, "csr"), graph.shape[0]
+    neighbours, starts = earlier.indices.tolist(), earlier.indptr.tolist()
+    parent, ancestor, weight = [size] * size, [size] * size, [1] * (size + 1)
+    for node in range(size):
+        for climber in neighbours[starts[node] : starts[node + 1]]:
+            while climber < node:
+                ancestor[climber], below, climber = node, climber, ancestor[climber]
+                if climber == size:
+                    parent[below] = node
+                    weight[node] += weight[below]
+    # Each node takes the last place of its subtree's range, and its children share the rest.
+    free, place = [0] * size + [size], [0] * size
+    for node in reversed(range(size)):
+        place[node] = free[node] = free[parent[node]] - 1
+        free[parent[node]] -= weight[node]
+    return np.argsort(place)
+
+
+def elimination_order(graph: sparse.csr_array) -> np.ndarray:
+    """An order with little fill, for a symmetric pattern without a diagonal."""
+    dense = np.diff(graph.indptr) > DENSE_DEGREE * graph.shape[0] ** 0.5
+    rest = np.flatnonzero(~dense)
+    rest = rest[_minimum_degree(graph[rest][:, rest])] if rest.size else rest
+    order = np.append(rest, np.flatnonzero(dense))
+    return order[_postorder(graph[order][:, order])]

@@ -1,0 +1,95 @@
+"""The symbolic phase: where each entry of the factor lies. It runs once, in NumPy."""
+
+import dataclasses
+
+import numpy as np
+from scipy import sparse
+
+from jaxsqp._src.sparse.ldl.ordering import elimination_order
+from jaxsqp._src.sparse.limits import TooDenseError
+
+# Unknowns in a pivot, and in a tile. Larger tiles spend more on zeros than they save on indices.
+PAIR, TILE = 2, 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The factor's tiles, column by column. Each column starts with its diagonal tile."""
+
+    slot: np.ndarray  # each unknown's place in the order of elimination, which has gaps
+    starts: np.ndarray  # of each column among the tiles, and the end of the last
+    rows: np.ndarray  # of each tile
+
+    @property
+    def count(self) -> int:
+        return self.starts.size - 1
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.repeat(np.arange(self.count), np.diff(self.starts))
+
+    @property
+    def updates(self) -> int:
+        """How many products of tiles a factorisation takes."""
+        below = np.diff(self.starts) - 1
+        return int(np.sum(below * (below + 1) // 2))
+
+    def tile_at(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The tiles at these places, or −1."""
+        keys, wanted = self.columns * self.count + self.rows, column * self.count + row
+        found = np.searchsorted(keys, wanted)
+        return np.where(keys[found] == wanted, found, -1)
+
+    def places(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Where the entries between these unknowns lie among those of all tiles."""
+        column, row = np.sort([self.slot[first], self.slot[second]], axis=0)
+        return (
+            self.tile_at(row // TILE, column // TILE) * TILE + row % TILE
+        ) * TILE + column % TILE
+
+
+def _graph(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array:
+    apart = first != second
+    half = sparse.csr_array((np.ones(apart.sum()), (first[apart], second[apart])), (size, size))
+    return (half + half.T).sign()
+
+
+def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> np.ndarray:
+    """An unknown and its partner are ordered as one node, and share a pivot."""
+    unknowns = np.arange(partner.size)
+    leaders, node = np.unique(np.where(partner < 0, unknowns, partner), return_inverse=True)
+    widths, begins, position = np.bincount(node).tolist(), [0] * leaders.size, 0
+    for k in elimination_order(_graph(node[first], node[second], leaders.size)).tolist():
+        position += position % widths[k]
+        begins[k], position = position, position + widths[k]
+    return np.array(begins)[node] + (partner >= 0)
+
+
+def analyse(first: np.ndarray, second: np.ndarray, partner: np.ndarray, most_tiles: int) -> Layout:
+    """For a matrix with entries between these unknowns. Some name a partner; the rest have −1."""
+    slot = _slots(first, second, partner)
+    count, per_tile = int(slot.max()) // TILE + 1, TILE // PAIR
+    later = sparse.triu(
+        _graph(slot[first] // PAIR, slot[second] // PAIR, count * per_tile), 1, "csr"
+    )
+    neighbours, ends = later.indices.tolist(), later.indptr.tolist()
+    # Fill is followed pivot by pivot. By tiles, unrelated neighbours would fill each other's rows.
+    inherited: dict[int, set[int]] = {}
+    rows, starts = list[np.ndarray](), [0]
+    for column in range(count):
+        touched = {column}
+        for pivot in range(column * per_tile, (column + 1) * per_tile):
+            below = inherited.pop(pivot, set())
+            below.update(neighbours[ends[pivot] : ends[pivot + 1]])
+            touched.update([row // per_tile for row in below])
+            if below:
+                below.remove(parent := min(below))
+                smaller, larger = sorted((below, inherited.get(parent, set())), key=len)
+                larger |= smaller
+                inherited[parent] = larger
+        rows.append(np.array(sorted(touched), np.int32))
+        starts.append(starts[-1] + len(touched))
+        # The rows of this column form a dense block, so its tiles are all still to come.
+        if (certain := starts[-1] + (len(touched) // per_tile) ** 2 // 2) > most_tiles:
+            raise TooDenseError(f"its factors fill in to over {certain * TILE**2:,} entries")
+    return Layout(slot, np.array(starts), np.concatenate(rows).astype(np.int64))

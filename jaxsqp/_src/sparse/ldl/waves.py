@@ -1,0 +1,95 @@
+"""The numeric phase for any device: waves of independent tiles, all of one width, in a scan.
+
+The factors are those of `columns`. A column's work can start once all columns that update it are
+done. Each piece of work inverts its own pivot, which costs arithmetic but saves launches.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsqp._src.algebra.dense import take
+from jaxsqp._src.control import device_varying, record
+from jaxsqp._src.sparse.ldl.symbolic import Layout
+from jaxsqp._src.sparse.ldl.tiles import inverse, product, times
+
+# Launching a wave costs about as much as this many pieces of work in it.
+LAUNCH_COST = 16
+
+
+def _levels(layout: Layout) -> np.ndarray:
+    """For each column, the length of the longest chain of columns that it waits for."""
+    levels = np.zeros(layout.count, np.int64)
+    for column, (top, end) in enumerate(zip(layout.starts, layout.starts[1:], strict=False)):
+        below = layout.rows[top + 1 : end]
+        levels[below] = np.maximum(levels[below], levels[column] + 1)
+    return levels
+
+
+def _in_waves(work: np.ndarray, levels: np.ndarray, beyond: int) -> Array:
+    """Lines of work as (wave, field, place). Idle places have a target that is dropped."""
+    counts = np.bincount(levels)
+    width = min(
+        (2**k for k in range(int(counts.max(initial=1)).bit_length() + 1)),
+        key=lambda width: np.sum(-(-counts // width)) * (LAUNCH_COST + width),
+    )
+    waves, order = -(-counts // width), np.argsort(levels, kind="stable")
+    shift = (np.cumsum(waves) - waves) * width - (np.cumsum(counts) - counts)
+    padded = np.zeros((waves.sum() * width, work.shape[1]), np.int32)
+    padded[:, 0] = beyond
+    padded[np.arange(order.size) + shift[levels[order]]] = work[order]
+    return jnp.asarray(padded.reshape(-1, width, work.shape[1]).mT)
+
+
+def _subtract(array: Array, targets: Array, amounts: Array) -> Array:
+    return array.at[targets].add(-amounts, mode="drop", wrap_negative_indices=False)
+
+
+@record
+class Waves:
+    diagonal: Array
+    updates: Array  # target, left, right and pivot tiles
+    forward: Array  # row, column, tile and the column's pivot
+    backward: Array  # column, row, tile and the row's pivot
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Waves":
+        columns, rows, levels = layout.columns, layout.rows, _levels(layout)
+        tiles, pivots = np.arange(rows.size), layout.starts[columns]
+        depth = tiles - pivots  # a tile updates with itself, and with each above it in its column
+        left = np.repeat(tiles, depth)
+        right = left - (np.arange(left.size) - np.repeat(np.cumsum(depth) - depth, depth))
+        targets = layout.tile_at(rows[left], rows[right])
+        updates = np.column_stack([targets, left, right, pivots[left]])[targets >= 0]
+        forward = np.column_stack([rows, columns, tiles, pivots])[depth > 0]
+        backward = np.column_stack([columns, rows, tiles, layout.starts[rows]])[depth > 0]
+        return cls(
+            jnp.asarray(layout.starts[:-1], jnp.int32),
+            _in_waves(updates, levels[columns[updates[:, 1]]], rows.size),
+            _in_waves(forward, levels[forward[:, 1]], layout.count),
+            _in_waves(backward, levels.max() - levels[backward[:, 0]], layout.count),
+        )
+
+    def factorise(self, matrix: Array) -> tuple[Array, Array]:
+        """The factors, and how many eigenvalues are negative."""
+
+        def update(tiles: Array, wave: Array) -> tuple[Array, None]:
+            left, right, pivot = take(tiles, wave[1:])
+            weights = lax.optimization_barrier(product(inverse(pivot)[0], right.mT))
+            return _subtract(tiles, wave[0], product(left, weights)), None
+
+        tiles = lax.scan(update, device_varying(matrix), self.updates)[0]
+        pivots, negatives = inverse(take(tiles, self.diagonal))
+        return tiles.at[self.diagonal].set(pivots), jnp.sum(negatives, dtype=jnp.int32)
+
+    def solve(self, factors: Array, right: Array) -> Array:
+        def sweep(waves: Array, transposed: bool, start: Array) -> Array:
+            def substitute(rest: Array, wave: Array) -> tuple[Array, None]:
+                tile, pivot = take(factors, wave[2:])
+                known = times(pivot, take(rest, wave[1]))
+                return _subtract(rest, wave[0], times(tile.mT if transposed else tile, known)), None
+
+            return lax.scan(substitute, device_varying(start), waves)[0]
+
+        rest = sweep(self.backward, True, sweep(self.forward, False, right))
+        return times(take(factors, self.diagonal), rest)

@@ -1,0 +1,1 @@
+"""Which entries of a linear program's result can depend on which entries of its input."""
