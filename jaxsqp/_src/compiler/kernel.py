@@ -80,29 +80,32 @@ def _numbers(array: Array) -> Array:
     return jax.random.key_data(array) if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else array
 
 
-def as_kernel(function: Callable[..., T]) -> Callable[..., T]:
+def as_kernel(function: Callable[..., T], only_loops: bool = False) -> Callable[..., T]:
     """`function`, of arrays, marked to be one kernel.
 
     XLA aborts the process if a kernel has a parameter that nothing reads, and its own
     simplifications can leave one so. Hence the kernel has one more result, which reads every
     argument. Empty arrays stay outside, and a barrier stops constants from being copied in.
+
+    XLA may also write a result over an argument while it still reads that memory as another. So
+    the arguments are results too, unless the function is `only_loops`, whose memory it does track.
     """
 
     def call(*args: Any) -> T:
-        def reading_all(filled: dict[int, Array]) -> tuple[Array, T]:
+        def reading_all(filled: dict[int, Array]) -> tuple[Array, T, Any]:
             whole = (filled[i] if i in filled else jnp.zeros_like(a) for i, a in enumerate(args))
             firsts = (_numbers(arg).ravel()[0].astype(bool) for arg in filled.values())
-            return sum((first.astype(jnp.int32) for first in firsts), jnp.int32(0)), function(
-                *whole
-            )
+            witness = sum((first.astype(jnp.int32) for first in firsts), jnp.int32(0))
+            kept = [] if only_loops else [lax.optimization_barrier(a) for a in filled.values()]
+            return witness, function(*whole), kept
 
         # One barrier each: under `shard_map`, a shared one would make them all device-varying.
         filled = {i: lax.optimization_barrier(arg) for i, arg in enumerate(args) if jnp.size(arg)}
-        witness, results = jax.jit(reading_all)(filled)
+        witness, *results = jax.jit(reading_all)(filled)
         # Marking one result marks the call that produced it. If JAX drops that result as unused,
         # the mark goes with it, so the barrier ties it to the others.
         witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier((witness, results))[1]
+        return lax.optimization_barrier((witness, *results))[1]
 
     return call
 

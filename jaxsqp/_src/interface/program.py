@@ -13,7 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxsqp._src.active_set import driver as active_set
 from jaxsqp._src.algebra.dense import largest
-from jaxsqp._src.compiler import kernel
+from jaxsqp._src.compiler import effort
 from jaxsqp._src.control import device_varying, is_staging, mesh_of, outside_any_trace, record
 from jaxsqp._src.derivative import implicit
 from jaxsqp._src.interior import driver as interior
@@ -36,12 +36,6 @@ SOLVERS: dict[str, Solver] = {
     "active-set": active_set.run,
     "luo2011": active_set.run,
     "interior": interior.run,
-}
-# A small solve called straight from Python spends less time in the solver than in Python, so it
-# is compiled without the optimisations that make up most of the first call's wait.
-QUICK_COMPILATION: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 
 
@@ -138,11 +132,14 @@ _executables = Cache[Callable[[Inputs, PyTree], Solution]]()
 def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
     """`program.solve` under `jit`."""
     functions = program.traced.functions
-    quick = outside_any_trace() and kernel.is_available() and functions.is_small
-    quick &= not functions.has_checks  # which put the solve inside another program
+    # Checks put the solve inside another program, and only the outermost takes options.
+    is_direct = outside_any_trace() and not functions.has_checks
     run = _executables.found_or_made(
-        program.key(quick),
-        lambda: jax.jit(program.solve, compiler_options=QUICK_COMPILATION if quick else None),
+        program.key(is_direct),
+        lambda: jax.jit(
+            program.solve,
+            compiler_options=effort.compiler_options(functions.is_small) if is_direct else None,
+        ),
     )
     return functools.partial(as_plain_call, program, run)
 

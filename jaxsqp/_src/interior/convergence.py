@@ -95,7 +95,7 @@ def assess(
             stopping.negligible_change(point.x, known.x_scale, known.peak),
         )
         errors = stopping.kkt_errors(problem, point, multipliers, scales, limits.tol)
-        distance = jnp.where(level, 0, max_abs(step.x / size))
+        distance = jnp.where(level, 0, jnp.sqrt(jnp.mean((step.x / size) ** 2)))
         errors = Errors(infeasibility, errors[0], errors[1], distance, errors[2])
         shift = jnp.abs(local.hessian.times(step.x)) + problem.eps**0.5 * response
         leans = (max_abs(shift * size) > LEANING * known.peak) & jnp.any(multipliers != 0)

@@ -14,7 +14,7 @@ from jaxsqp._src.sparse.matrix import Symmetric
 
 # No variable counts as smaller than eps to this power times the largest: below that, what looks
 # like a size may be rounding.
-SMALLEST_EXPONENT = 1 / 3
+SMALLEST_EXPONENT = 1 / 5
 
 
 @record

@@ -23,6 +23,8 @@ MOST_ATTEMPTS = 60
 REFINED, USABLE = 9 / 16, 1 / 3
 # It may take this many solves. Taking more than the second number shows that pivots are too small.
 MOST_SOLVES, EASY_SOLVES = 5, 2
+# The floor then rises by this factor, up to eps to this power.
+FLOOR_STEP, EASY_FLOOR = 10.0, 1 / 2
 # Restoration's problem has many solutions. A shift of this share of the root of mu takes a near one.
 PROXIMITY = 1e-2
 
@@ -87,7 +89,7 @@ def step(view: View, state: State, local: Local, found: Residuals, wanted: Array
         )
         good = error <= power_of_eps(USABLE, right)
         # Too many negative eigenvalues are the Hessian's doing. Any other failure is the pivots'.
-        lifts = ~good & (excess <= 0) & (floor < most_floor)
+        lifts = ~good & ((excess <= 0) | state.estimating) & (floor < most_floor)
         first = jnp.where(known.shift == 0, FIRST_SHIFT, SHIFT_DECAY * known.shift)
         grown = shift * jnp.where(known.shift == 0, FIRST_GROWTH, SHIFT_GROWTH).astype(shift.dtype)
         shift = jnp.where(good | lifts, shift, jnp.where(shift == 0, first, grown))
@@ -112,11 +114,11 @@ def step(view: View, state: State, local: Local, found: Residuals, wanted: Array
 
 def remembered(known: Regularisation, newton: Newton) -> Regularisation:
     """What the next step starts from. A floor that was not needed sinks again."""
-    floor = jnp.where(newton.solves > EASY_SOLVES, FLOOR_GROWTH * newton.floor, newton.floor)
-    floor = jnp.where(newton.solves == 1, floor / FLOOR_GROWTH**0.5, floor)
-    limits = (power_of_eps(exponent, floor) for exponent in (LEAST_FLOOR, MOST_FLOOR))
+    least, most = (power_of_eps(exponent, known.floor) for exponent in (LEAST_FLOOR, EASY_FLOOR))
+    floor = jnp.where(newton.solves > EASY_SOLVES, FLOOR_STEP * newton.floor, newton.floor)
+    floor = jnp.where(newton.solves == 1, floor / FLOOR_STEP, floor)
     shift = jnp.where(newton.shift > 0, newton.shift, known.shift)
-    return replace(known, shift=shift, floor=jnp.clip(floor, *limits))
+    return replace(known, shift=shift, floor=jnp.clip(floor, least, most))
 
 
 def expanded(view: View, state: State, solution: Array) -> Iterate:

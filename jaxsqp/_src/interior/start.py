@@ -25,7 +25,7 @@ from jaxsqp._src.interior.state import (
 )
 from jaxsqp._src.interior.view import View
 from jaxsqp._src.model.method import WarmStart, unstarted
-from jaxsqp._src.model.sparse_kkt import LEAST_FLOOR, power_of_eps
+from jaxsqp._src.model.sparse_kkt import power_of_eps
 
 # A cold start keeps this share of each variable's unit from its bounds, and mu starts at this.
 PUSH, FIRST_MU = 1e-2, 0.1
@@ -37,6 +37,8 @@ STEEPEST, FLATTEST = 100.0, 1e-2
 TINY_START = 1e-2
 # Beyond this many units, a bound starts with a smaller multiplier.
 DISTANT = 100.0
+# The floor under the pivots starts at eps to this power, from where it may rise or sink.
+FIRST_FLOOR = 3 / 4
 
 
 def fresh_progress(like: Array) -> Progress:
@@ -88,7 +90,7 @@ def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
         scaling=Scaling(zero + 1, ones, unit, jnp.abs(x0), zero, jnp.maximum(widest, 1), ones),
         barrier=Barrier(zero + FIRST_MU, barrier.stiffness(view, iterate)),
         filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, view.dtype), jnp.int32(0), zero + 1),
-        regularisation=Regularisation(zero, power_of_eps(LEAST_FLOOR, zero), zero),
+        regularisation=Regularisation(zero, power_of_eps(FIRST_FLOOR, zero), zero),
         progress=fresh_progress(zero),
         restoration=Restoration(zero, zero),
         feasible=problem.satisfies_g(rows),

@@ -113,7 +113,9 @@ class Columns:
         """The factors, and how many eigenvalues are negative."""
         work = jnp.zeros_like(matrix, shape=(self.starts.size - 1, *matrix.shape[1:]))
         lists = self.starts, self.rows, self.row_starts, self.sources
-        return as_kernel(_factorise)(*lists, matrix, jnp.zeros_like(matrix), work)
+        return as_kernel(_factorise, only_loops=True)(*lists, matrix, jnp.zeros_like(matrix), work)
 
     def solve(self, factors: Array, right: Array) -> Array:
-        return as_kernel(_solve)(self.starts, self.rows, factors, right, jnp.zeros_like(right))
+        return as_kernel(_solve, only_loops=True)(
+            self.starts, self.rows, factors, right, jnp.zeros_like(right)
+        )

@@ -8,25 +8,35 @@ from scipy.sparse.linalg import spilu
 # A node with more neighbours than this many times the root of their number goes last. Minimum
 # degree would spend most of its time on it, and put it there anyway.
 DENSE_DEGREE = 10
-# What a pair costs more if its entry depends on x, and so may vanish; and a row without a pair.
-VARYING_COST, UNPAIRED_COST = 100, 10_000
+# What a pair costs more if its entry depends on x, and so may vanish; and what a row without a pair
+# costs for each of its entries, up to the third number.
+VARYING_COST, UNPAIRED_COST, LONG_ROW = 100, 10_000, 8
 
 
-def matching(equalities: sparse.csr_array) -> np.ndarray:
-    """For each row, the variable to eliminate it with, or −1. Infinite entries depend on x.
-
-    Alone, an equality would be a pivot of zero. A variable that is in few other rows is the safest
-    partner: it cannot make the rows that are eliminated so far dependent.
-    """
-    count, width = equalities.shape
+def _matching(rows: sparse.csr_array) -> np.ndarray:
+    """A variable that is in few other rows is the safest partner: it cannot make the rows that are
+    eliminated so far dependent. A long row needs one most, since alone it would fill in most."""
+    count, width = rows.shape
     if not count:
         return np.zeros(0, np.int64)
-    others = np.bincount(equalities.indices, minlength=width)[equalities.indices]
-    costs = equalities.copy()
-    costs.data = np.minimum(others, VARYING_COST) + VARYING_COST * 1.0 * np.isinf(equalities.data)
-    choices = sparse.hstack([costs, UNPAIRED_COST * sparse.eye_array(count)], "csr")
-    partner = min_weight_full_bipartite_matching(choices)[1]
+    costs, others = rows.copy(), np.bincount(rows.indices, minlength=width)[rows.indices]
+    costs.data = np.minimum(others, VARYING_COST) + VARYING_COST * 1.0 * np.isinf(rows.data)
+    alone = sparse.diags_array(UNPAIRED_COST * (1.0 + np.minimum(np.diff(rows.indptr), LONG_ROW)))
+    partner = min_weight_full_bipartite_matching(sparse.hstack([costs, alone], "csr"))[1]
     return np.where(partner < width, partner, -1)
+
+
+def partners(jacobian: sparse.csr_array, inequalities: int) -> np.ndarray:
+    """For each row, the variable to eliminate it with, or −1. Infinite entries depend on x.
+
+    Alone, an equality would be a pivot of zero, and an active inequality nearly so. The equalities
+    choose first.
+    """
+    of_equalities = _matching(jacobian[inequalities:])
+    left = np.setdiff1d(np.arange(jacobian.shape[1]), of_equalities)
+    return np.append(
+        np.append(left, -1)[_matching(jacobian[:inequalities][:, left])], of_equalities
+    )
 
 
 def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
