@@ -26,3 +26,12 @@ def test_kernels_whose_results_xla_can_simplify_do_not_abort():
 def test_random_programs_agree_with_plain_jax():
     output = output_of(start_python(ROOT / "tests" / "fuzz.py", "5", "5", "5"))
     assert "5 programs agree" in output
+
+
+def test_a_kernel_does_not_overwrite_an_array_that_it_is_given_twice():
+    """This program's gradient hands tanh(x) to one kernel both as a vector and as a row."""
+    output_of(
+        start_python(
+            "-c", "import fuzz; fuzz.check_rewrites(255)", cwd=ROOT / "tests", JAX_ENABLE_X64="1"
+        )
+    )

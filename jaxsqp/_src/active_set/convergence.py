@@ -1,5 +1,7 @@
 """Putting the current iterate to the stopping test, and restoration to its own."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -12,8 +14,12 @@ from jaxsqp._src.algebra.dense import max_abs, ratio
 from jaxsqp._src.control import record, run_if
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem
-from jaxsqp._src.model.stopping import CLEAR_MARGINS, Errors, Limits, Scales
+from jaxsqp._src.model.stopping import CLEAR_MARGINS, RESIDUAL_ULPS, Errors, Limits, Scales
 from jaxsqp._src.options import Settings
+
+# A fit's next step must be within tol to this power of each parameter, though none counts as less
+# than this share of its size.
+FIT_EXPONENT, SMALL_PARAMETER = 7 / 8, 1e-2
 
 
 @record
@@ -62,6 +68,25 @@ def _errors(
     return Errors(local.infeasibility, relative, absolute, max_abs(step / local.size), unopposed)
 
 
+def _for_fit(
+    problem: Problem, state: State, sqp: SqpStep, errors: Errors, step: Array, tol: Array
+) -> tuple[Errors, Array]:
+    """A fit is for its parameters, so its step must be smaller, and its data's units do not count.
+
+    An undamped Gauss–Newton step is free of units and tells the error of x, however flat f is.
+    """
+    assert sqp.fit
+    magnitude = jnp.maximum(jnp.abs(state.point.x), SMALL_PARAMETER * sqp.local.size)
+    rounding = problem.eps * state.point.fun + jnp.sum(
+        (RESIDUAL_ULPS * problem.eps * sqp.fit.terms) ** 2
+    )
+    settled = (max_abs(step / magnitude) <= tol**FIT_EXPONENT) | (
+        jnp.abs(sqp.merit.slope) <= rounding
+    )
+    settled &= (state.curvature.damping == 0) | jnp.all(step == 0)
+    return replace(errors, absolute=jnp.where(settled, 0, errors.absolute)), settled
+
+
 def assess(
     problem: Problem, settings: Settings, state: State, sqp: SqpStep, limits: Limits
 ) -> Assessment:
@@ -75,10 +100,15 @@ def assess(
         multipliers = run_if(stuck, lambda m: _settle_bounds(problem, local.point, m), multipliers)
     errors = _errors(problem, state, local, multipliers, step, tol)
 
+    if sqp.fit:
+        errors, settled = _for_fit(problem, state, sqp, errors, step, tol)
+
     # A row that has an interior must hold exactly.
     inexact = problem.is_h | direction.tight | local.noise_rows | state.feasible
     solved = stopping.passes(errors, tol) & jnp.all(inexact | (local.violations == 0))
     nearly_solved = stopping.passes_at_noise_floor(errors, limits, gain_is_rounding)
+    if sqp.fit:
+        solved &= settled
     if sqp.arc:  # the paper's own stop, which the KKT error must then bear out
         solved = (sqp.arc.d0_norm <= tol) & nearly_solved
 

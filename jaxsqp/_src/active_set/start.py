@@ -18,6 +18,8 @@ from jaxsqp._src.options import Settings
 # clear of the singularity; the others are for when that leaves a narrow feasible region.
 # Negative entries try the opposite side.
 NUDGES = (0.0, 1e-2, -1e-2, 1e-4, -1e-4, 1e-6, -1e-6)
+# A fit starts with the damping that Marquardt chose, of a metric with a unit diagonal.
+FIRST_DAMPING = 1e-3
 
 
 @record
@@ -102,6 +104,10 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
     if follows_paper:
         reach = jnp.maximum(jnp.abs(point.x), 1)
         phase = choose(restoring, restoration.begin(problem, point, reach, zero), phase)
+    curvature = Curvature(basis, zero, zero + 1, jnp.int32(0), is_warm, restoring | settings.exact)
+    if problem.functions.residuals and not follows_paper:
+        damping, slopes = jnp.where(is_warm, zero, FIRST_DAMPING), jnp.zeros_like(x0)
+        curvature = replace(curvature, damping=damping, stale=restoring, slopes=slopes)
     best, status = unstarted(problem, point.x, point.fun, point.rows, finite)
     return State(
         point=point,
@@ -110,9 +116,7 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
         penalty=zeros,
         feasible=feasible,
         step_size=zero,
-        curvature=Curvature(
-            basis, zero, zero + 1, jnp.int32(0), is_warm, restoring | settings.exact
-        ),
+        curvature=curvature,
         scaling=scaling.unmeasured(problem, point),
         restoration=phase,
         progress=safeguards.fresh_progress(zero),

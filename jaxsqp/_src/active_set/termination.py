@@ -85,6 +85,10 @@ def _safeguard(
         & (found.optimality > EXACT_ULPS * problem.eps)
     )
 
+    if sqp.fit:  # whose model is blind to a saddle, which equal or idle parameters often are
+        unproven = (~sqp.fit.full_rank | settings.exact) & ~state.curvature.stale
+    informs = settings.exact and not sqp.fit
+
     restored = (
         restoration.reached_goal(phase, sqp.local.violations)
         | ~infeasible
@@ -93,7 +97,7 @@ def _safeguard(
     ends = phase.active & (state.feasible if settings.follows_paper else restored)
     exhausted = final | safeguards.is_out_of_remedies(state)
     return Safeguard(
-        learns=ordinary & uninformed & informative if settings.exact else stationary & unproven,
+        learns=ordinary & uninformed & informative if informs else stationary & unproven,
         escapes=escapes,
         releases=jnp.bool_(False),
         unopposed=found.unopposed,

@@ -1,5 +1,6 @@
 """`solve`: its arguments and their checks."""
 
+import dataclasses
 import inspect
 import numbers
 from typing import Any, NamedTuple
@@ -30,7 +31,7 @@ from jaxsqp._src.tracing.layout import (
     snapshot,
 )
 from jaxsqp._src.tracing.mistakes import UserFunction
-from jaxsqp._src.tracing.trace import Traced
+from jaxsqp._src.tracing.trace import Form, Traced
 
 # Iterations are counted in 32 bits.
 MAX_ITERATIONS = 2**31 - 2
@@ -144,13 +145,17 @@ def least_squares(
     given = inspect.signature(solve).bind(residuals, g, x0, *more, **keywords).arguments
     variables = as_variables(x0)
     program, inputs = prepare(
-        residuals, g, Layout.of(variables), Keywords.among(_DEFAULTS | given), fits=True
+        residuals, g, Layout.of(variables), Keywords.among(_DEFAULTS | given), Form(fits=True)
     )
     return compiled(program)(inputs, variables)
 
 
 def prepare(
-    f: UserFunction, g: UserFunction | None, layout: Layout, given: Keywords, fits: bool = False
+    f: UserFunction,
+    g: UserFunction | None,
+    layout: Layout,
+    given: Keywords,
+    form: Form = trace.PLAIN,
 ) -> tuple[Program, Inputs]:
     """Check `solve`'s arguments, and sort them into what is compiled in and what is not."""
     _check_tol(given.tol)
@@ -159,7 +164,7 @@ def prepare(
     history_rows = int(max_iter) + 1 if given.history else 0
     settings = Settings(*choices, history_rows, bool(given.verbose), given.options)
     arguments.check(given.args)
-    form = trace.Form(fits, bool(given.has_aux))
+    form = dataclasses.replace(form, has_aux=bool(given.has_aux))
     with full_precision():
         traced, parameters = trace.trace(f, g, given.h, layout, given.args, form)
         structure = choice.structure_for(traced, parameters, settings)

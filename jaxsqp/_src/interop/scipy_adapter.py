@@ -18,16 +18,25 @@ from jax import Array
 
 from jaxsqp._src.interface.api import Keywords, prepare
 from jaxsqp._src.interface.program import Inputs, Program, compiled
-from jaxsqp._src.interop import scipy_constraints
+from jaxsqp._src.interop import differences, host, scipy_constraints
 from jaxsqp._src.options import DEFAULT_MAX_ITER, Hessian
 from jaxsqp._src.solution import Solution
+from jaxsqp._src.status import Status
+from jaxsqp._src.tracing import arguments
 from jaxsqp._src.tracing.layout import Layout, as_variables
+from jaxsqp._src.tracing.trace import Form
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
 # The status that SciPy's own methods report when a callback raises StopIteration.
 STOPPED_BY_CALLBACK = 99
+# SLSQP's words, which scripts look for.
+SCIPY_MESSAGES = {
+    Status.CONVERGED: "Optimization terminated successfully",
+    Status.MAX_ITER: "Iteration limit reached",
+    Status.INFEASIBLE: "Inequality constraints incompatible",
+}
 
 
 def _value_only(function: Callable[..., Any], x: Array, *args: Any) -> Any:
@@ -70,6 +79,60 @@ def _replay(callback: Callable[..., Any], solution: Solution) -> int | None:
     return None
 
 
+def _objective(
+    fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], session: host.Session
+) -> tuple[Callable[..., Any], host.HostFunction | None, bool]:
+    """f for `solve`, what computes it on the host if JAX cannot, and whether a jac goes unused."""
+    is_pair = getattr(jac, "__self__", None) is fun and hasattr(fun, "fun")  # for jac=True
+    plain = functools.partial(_value_only, getattr(fun, "fun")) if is_pair else fun  # noqa: B009
+    # NumPy data may need to be traced as well, if the function indexes it with a traced value.
+    readings = args, jax.tree.map(lambda a: jnp.asarray(a) if arguments.is_array(a) else a, args)
+    if any(host.is_traceable(lambda x, own=own: plain(x, *own), session.start) for own in readings):  # type: ignore[misc]
+        return plain, None, callable(jac) and not is_pair
+    given = (lambda x: jac(x, *args)) if callable(jac) else None
+    on_host = session.add("fun", lambda x: fun(x, *args), given)
+    if on_host.size != 1:
+        raise ValueError("The user-provided objective function must return a scalar value.")
+    return on_host.traceable, on_host, False
+
+
+def _warn(ignored: list[str], session: host.Session) -> None:
+    from scipy.optimize import OptimizeWarning
+
+    notes = [f"does not use: {'; '.join(ignored)}."] * bool(ignored)
+    if names := [function.name for function in session.functions]:
+        notes.append(
+            f"cannot trace {', '.join(names)}, so it calls that on the host. Written with "
+            "jax.numpy, it would be faster and its derivatives exact."
+        )
+    for note in notes:
+        warnings.warn(f"jaxsqp.scipy_method {note}", OptimizeWarning, stacklevel=4)
+
+
+def _result(solution: Solution, stopped_at: int | None) -> "OptimizeResult":
+    from scipy.optimize import OptimizeResult
+
+    shown: Any = solution
+    if stopped_at is not None:
+        shown = jax.tree.map(lambda rows: rows[stopped_at], solution.history)
+    status, message = int(solution.status), solution.message
+    if status in SCIPY_MESSAGES:
+        message = f"{SCIPY_MESSAGES[Status(status)]}. {message}"
+    # SciPy's have the equalities first, and subtract the constraints from f.
+    multipliers = [np.zeros(0), *(-a for a in solution.multipliers.h), *solution.multipliers.g]
+    return OptimizeResult(
+        x=np.array(shown.x, float),
+        fun=float(shown.fun),
+        success=bool(solution.success) and stopped_at is None,
+        status=status if stopped_at is None else STOPPED_BY_CALLBACK,
+        message=message if stopped_at is None else "The callback raised StopIteration.",
+        nit=int(solution.iterations if stopped_at is None else stopped_at),
+        maxcv=float(shown.violation),
+        optimality=float(shown.optimality),
+        multipliers=np.concatenate(multipliers),
+    )
+
+
 def scipy_method(
     fun: Callable[..., Any],
     x0: np.ndarray,
@@ -83,67 +146,50 @@ def scipy_method(
     tol: float | None = None,
     maxiter: int | None = None,
     disp: bool = False,
-    hessian: Hessian = "bfgs",
+    hessian: Hessian = "auto",
     **unknown: Any,
 ) -> "OptimizeResult":
     """Pass as `scipy.optimize.minimize(fun, x0, method=jaxsqp.scipy_method, ...)`.
 
-    `fun` and the constraints must be traceable by JAX. The options are `maxiter`, `disp` and
-    `hessian`. Anything that cannot be honoured is named in an `OptimizeWarning`.
+    It works in float64, whatever JAX's setting. Functions that JAX cannot trace are called on the
+    host. The options are `maxiter`, `disp` and `hessian`. Anything that cannot be honoured is named
+    in an `OptimizeWarning`.
     """
-    from scipy.optimize import OptimizeResult, OptimizeWarning
-
-    if jac is not None and getattr(jac, "__self__", None) is fun and hasattr(fun, "fun"):
-        fun, jac = functools.partial(_value_only, fun.fun), None  # SciPy's cache for jac=True
-    start = as_variables(np.asarray(x0, float))
-    rows = scipy_constraints.translate(constraints)
-    derivatives = {"jac": jac, "hess": hess, "hessp": hessp}
-    ignored = [
-        f"{name} (autodiff is used)" for name, given in derivatives.items() if given is not None
-    ]
-    ignored += [*rows.ignored, *(f"the unknown option {name!r}" for name in unknown)]
-    if ignored:
-        warnings.warn(
-            f"jaxsqp.scipy_method does not use: {'; '.join(ignored)}.",
-            OptimizeWarning,
-            stacklevel=3,
-        )
-
+    start = np.array(x0, float)
     limits = scipy_constraints.translate_bounds(bounds, start.size)
-    keywords = {"h": rows.h, "bounds": limits, "args": args, "hessian": hessian, "tol": tol}
-    keywords |= {"max_iter": DEFAULT_MAX_ITER if maxiter is None else maxiter, "verbose": disp}
-    program, inputs = prepare(fun, rows.g, Layout.of(start), Keywords.with_defaults(keywords))
-    if callback is None:
-        solution = compiled(program)(inputs, start)
-    else:
-        solution = _with_history(program, inputs, start)
-    result = OptimizeResult(
-        x=np.array(solution.x, float),
-        fun=float(solution.fun),
-        success=bool(solution.success),
-        status=int(solution.status),
-        message=solution.message,
-        nit=int(solution.iterations),
-        maxcv=float(solution.violation),
-        optimality=float(solution.optimality),
-    )
-    stop = None if callback is None else _replay(callback, solution)
-    if stop is not None:
-        then = jax.tree.map(lambda rows: np.array(rows[stop], float), solution.history)
+    if limits and np.any(limits[0] > limits[1]):
+        raise ValueError("An upper bound is less than the corresponding lower bound.")
+    session = host.Session(start, *(limits or np.outer([-np.inf, np.inf], np.ones(start.size))))
+    with jax.enable_x64(True):
+        fun, on_host, ignores_jac = _objective(fun, jac, args, session)
+        rows = scipy_constraints.translate(constraints, session)
+        unused = {"jac": ignores_jac or None, "hess": hess, "hessp": hessp}
+        ignored = [f"{name} (autodiff is used)" for name, given in unused.items() if given]
+        ignored += [*rows.ignored, *(f"the unknown option {name!r}" for name in unknown)]
+        if session.functions:
+            ignored += ['hessian="exact" (which needs JAX)'] * (hessian == "exact")
+            hessian = "bfgs"
+        _warn(ignored, session)
+
+        keywords = {"h": rows.h, "bounds": limits, "hessian": hessian, "tol": tol, "verbose": disp}
+        keywords |= {"max_iter": DEFAULT_MAX_ITER if maxiter is None else maxiter}
+        given = Keywords.with_defaults(keywords | {"args": () if on_host else args})
+        differenced = any(function.jac is None for function in session.functions)
+        variables, form = as_variables(start), Form(error=differences.ERROR * differenced)
+        program, inputs = prepare(fun, rows.g, Layout.of(variables), given, form)
+        with session.running():
+            run = (
+                compiled(program) if callback is None else functools.partial(_with_history, program)
+            )
+            solution = jax.device_get(run(inputs, variables))
+    result = _result(solution, None if callback is None else _replay(callback, solution))
+    if on_host:
         result.update(
-            x=then.x,
-            fun=float(then.fun),
-            maxcv=float(then.violation),
-            optimality=float(then.optimality),
+            jac=on_host.jacobian(result.x)[0], nfev=on_host.calls, njev=on_host.derivatives
         )
-        result.update(
-            nit=stop,
-            success=False,
-            status=STOPPED_BY_CALLBACK,
-            message="The callback raised StopIteration.",
+        return result
+    with jax.enable_x64(True):
+        result.jac = np.array(
+            program.traced.functions.unchecked.gradient(result.x, inputs.parameters)
         )
-    x = jnp.asarray(result.x, start.dtype)
-    result.jac = np.array(
-        program.traced.functions.unchecked.derivatives(x, inputs.parameters)[0], float
-    )
     return result

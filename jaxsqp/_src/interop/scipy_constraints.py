@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp._src.interop import host
+
 DICT_KEYS = frozenset({"type", "fun", "args"})
 
 # lower <= function(x, *args) <= upper. A plain tuple, so that equal problems share a compilation.
@@ -23,7 +25,11 @@ class Rows:
 
 
 def _linear(x: Array, matrix: np.ndarray) -> Array:
-    return jnp.asarray(matrix, x.dtype) @ x
+    return jnp.asarray(matrix) @ x
+
+
+def _sparse_linear(x: Array, entries: Any, rows: Any, columns: Any, blank: np.ndarray) -> Array:
+    return jnp.asarray(blank).at[rows].add(entries * x[columns])
 
 
 def _evaluate(ranges: tuple[Range, ...], equalities: bool, x: Array, *_: Any) -> list[Array]:
@@ -78,8 +84,11 @@ def _from_object(constraint: Any) -> tuple[Range, list[str]]:
     # Trial points may violate a constraint, which is what SciPy's keep_feasible forbids.
     unused = ["keep_feasible"] if np.any(constraint.keep_feasible) else []
     if isinstance(constraint, LinearConstraint):
-        matrix = constraint.A.toarray() if issparse(constraint.A) else constraint.A
-        return (_linear, (np.asarray(matrix, float),), *limits), unused
+        if not issparse(constraint.A):
+            return (_linear, (np.asarray(constraint.A, float),), *limits), unused
+        matrix = constraint.A.tocoo()
+        stored = matrix.data.astype(float), matrix.row, matrix.col, np.zeros(matrix.shape[0])
+        return (_sparse_linear, stored, *limits), unused
     unused += [name for name in ("jac", "hess") if callable(getattr(constraint, name))]
     unused += [
         name
@@ -89,12 +98,35 @@ def _from_object(constraint: Any) -> tuple[Range, list[str]]:
     return (constraint.fun, (), *limits), unused
 
 
-def translate(constraints: Any) -> Rows:
+def _on_host(index: int, constraint: Any, own: Range, session: host.Session) -> Range | None:
+    """The constraint as a function that the host computes, if JAX cannot."""
+    function, args, *limits = own
+    if host.is_traceable(lambda x: jnp.asarray(function(x, *args), float), session.start):
+        return None
+    # As in SciPy, a dict's args also go to its jac.
+    jac = (
+        constraint.get("jac") if isinstance(constraint, dict) else getattr(constraint, "jac", None)
+    )
+    given = (lambda x: jac(x, *args)) if callable(jac) else None
+    wrapped = session.add(f"constraint {index}", lambda x: function(x, *args), given)
+    return wrapped.traceable, (), limits[0], limits[1]
+
+
+def translate(constraints: Any, session: host.Session) -> Rows:
     if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
-    parts = [_from_dict(c) if isinstance(c, dict) else _from_object(c) for c in constraints]
-    ranges = tuple(limits for limits, _ in parts)
-    ignored = [f"{name} of constraint {i}" for i, (_, names) in enumerate(parts) for name in names]
+    ranges, ignored = tuple[Range, ...](), []
+    for index, given in enumerate(constraints):
+        own, unused = _from_dict(given) if isinstance(given, dict) else _from_object(given)
+        if (width := getattr(given, "A", session.start).shape[-1]) != session.start.size:
+            raise ValueError(
+                f"A LinearConstraint has {width} columns for {session.start.size} variables."
+            )
+        hosted = _on_host(index, given, own, session)
+        ranges += (hosted or own,)
+        ignored += [
+            f"{name} of constraint {index}" for name in unused if not hosted or name != "jac"
+        ]
     return Rows(
         functools.partial(_evaluate, ranges, False),
         functools.partial(_evaluate, ranges, True),
@@ -108,7 +140,7 @@ def translate_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | Non
     if bounds is None:
         return None
     if isinstance(bounds, Bounds):
-        return np.asarray(bounds.lb, float), np.asarray(bounds.ub, float)
+        bounds = np.column_stack(np.broadcast_arrays(np.ravel(bounds.lb), np.ravel(bounds.ub)))
     pairs = list(bounds)
     if not pairs:
         return None
@@ -120,4 +152,5 @@ def translate_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray] | Non
         )
     lower = np.hstack([-np.inf if low is None else low for low, _ in pairs])
     upper = np.hstack([np.inf if high is None else high for _, high in pairs])
-    return lower.astype(float), upper.astype(float)
+    lower, upper = (np.broadcast_to(side.astype(float), n) for side in (lower, upper))
+    return lower, upper

@@ -17,6 +17,8 @@ from jaxsqp._src.model.problem import Point, Problem
 DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 # Comparing values of f cannot locate x better than about sqrt(eps). These are a few times that.
 NOISE_FLOOR_TOL = {4: 2e-3, 8: 5e-7}
+# The least tolerance, and the noise floor, for derivatives by central differences.
+DIFFERENCES_TOL = 1e-8, 2e-5
 # The residual in the user's units, and the step, are safeguards behind the scale-free test.
 # They are looser than it: by this factor, and by this power.
 ABSOLUTE_SLACK = 10
@@ -83,9 +85,11 @@ class Errors:
 
 
 def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dtype) -> Limits:
-    """A tolerance that the user chose is never relaxed."""
-    width = 8 if eps <= np.finfo(np.float64).eps else 4
+    """A tolerance that the user chose is never relaxed, unless differences cannot reach it."""
+    width = 8 if eps < np.finfo(np.float32).eps else 4
     strict, floor = (DEFAULT_TOL[width], NOISE_FLOOR_TOL[width]) if tol is None else (tol, tol)
+    if width == 8 and eps > np.finfo(np.float64).eps:
+        strict, floor = (jnp.maximum(strict, least) for least in DIFFERENCES_TOL)
     return Limits(
         jnp.asarray(strict, dtype), jnp.asarray(floor, dtype), jnp.asarray(max_iter, jnp.int32)
     )

@@ -11,7 +11,7 @@ from jaxsqp._src.active_set.iterate.state import State
 from jaxsqp._src.active_set.search import correction
 from jaxsqp._src.active_set.search.merit import objective_at
 from jaxsqp._src.active_set.search.sqp_step import SqpStep
-from jaxsqp._src.active_set.subproblem import pivoting
+from jaxsqp._src.active_set.subproblem import gauss_newton, pivoting
 from jaxsqp._src.algebra.dense import all_finite, max_abs
 from jaxsqp._src.algebra.working_set import WorkingSet
 from jaxsqp._src.control import loop, record, run_if
@@ -71,6 +71,7 @@ class _Search:
     settings: Settings
     state: State
     sqp: SqpStep
+    bend: Array | None  # of a fit's arc
 
     def target(self, length: Array) -> Array:
         """The merit that a trial of this length must reach (2.9)."""
@@ -121,10 +122,10 @@ class _Search:
         )
         return jnp.all(jnp.where(problem.is_h, jnp.abs(rows), rows) <= ceiling)
 
-    def place(self, step: Array, members: Array, values: Array) -> Array:
+    def place(self, step: Array, length: Array, members: Array, values: Array) -> Array:
         """x + step, within the bounds and exactly on those that the step is meant to reach."""
         problem, local = self.problem, self.sqp.local
-        x = local.point.x + step
+        x = local.point.x + (step if self.bend is None else step + length**2 * self.bend)
         if not problem.bounded:
             return x
         _, on_lower, on_upper = local.point.split(members & (values == local.values))
@@ -139,7 +140,7 @@ class _Search:
             return jnp.where(self.state.feasible, x, self.problem.clip(x))
         values = correction.shortened(self.sqp.local, direction.members, length)
         values -= self.sqp.local.released.leeway
-        return self.place(length * direction.step, direction.members, values)
+        return self.place(length * direction.step, length, direction.members, values)
 
     def to_new_rows(self, length: Array) -> Array:
         """Restoration's first length, given the rows that hold now but would not."""
@@ -201,7 +202,9 @@ class _Search:
         viable = solved.consistent & (in_range | self.state.releasing)
         return replace(
             trial,
-            x=jnp.where(viable, self.place(solved.step, solved.working.includes, values), point.x),
+            x=jnp.where(
+                viable, self.place(solved.step, length, solved.working.includes, values), point.x
+            ),
             length=length,
             cut=trial.cut * factor,
             coordinates=solved.coordinates,
@@ -242,9 +245,14 @@ def search(
     problem: Problem, settings: Settings, state: State, sqp: SqpStep, wanted: Array
 ) -> Trial:
     """Find a point that lowers the merit and keeps g <= 0. Does nothing unless `wanted`."""
-    arc, point, direction = _Search(problem, settings, state, sqp), state.point, sqp.direction
+    point, direction, bend = state.point, sqp.direction, None
     one = jnp.ones_like(point.fun)
     length = jnp.minimum(one, state.progress.radius / max_abs(direction.step / state.near_reach))
+    if sqp.fit:
+        heading = direction.step, direction.working
+        bend, longest = gauss_newton.bend(problem, state, sqp.local, sqp.fit, *heading)
+        length = jnp.minimum(length, longest)
+    arc = _Search(problem, settings, state, sqp, bend)
     length = jnp.where(state.releasing, one, length)  # the sizes may be what is in doubt
     if settings.follows_paper:  # which starts from t = 1, unless that has just overshot
         length = jnp.where(state.progress.retries > 0, length, one)

@@ -6,6 +6,7 @@ from jax import Array
 from jaxsqp._src.active_set.iterate import restoration
 from jaxsqp._src.active_set.iterate.state import State
 from jaxsqp._src.active_set.subproblem.direction import Direction
+from jaxsqp._src.active_set.subproblem.gauss_newton import Fit
 from jaxsqp._src.active_set.subproblem.linearisation import Linearisation
 from jaxsqp._src.control import record, run_if
 from jaxsqp._src.model.problem import Problem
@@ -31,7 +32,9 @@ class Merit:
     resolution: Array  # a predicted gain below this cannot be told from rounding
 
 
-def build(problem: Problem, state: State, local: Linearisation, direction: Direction) -> Merit:
+def build(
+    problem: Problem, state: State, local: Linearisation, direction: Direction, fit: Fit | None
+) -> Merit:
     point, strength = local.point, jnp.abs(direction.multipliers)
     # Powell's weights: they follow the multipliers up at once, and down gradually.
     needed = PENALTY_FACTOR * strength
@@ -43,6 +46,8 @@ def build(problem: Problem, state: State, local: Linearisation, direction: Direc
 
     predicted = problem.violations(point.rows + point.times(direction.step))
     terms = jnp.abs(local.objective) + jnp.abs(point.gradient) @ jnp.abs(point.x)
+    if fit:  # residuals are far smaller than the data, whose rounding they carry
+        terms += local.f_weight * jnp.abs(fit.residuals) @ fit.terms
     of_rows = (2 * strength + penalty) @ local.rows.margin
     # Nearly dependent rows have huge multipliers, which must excuse neither a rise of f nor a gain
     # that is left untaken.

@@ -6,6 +6,7 @@ from jax import Array
 from jaxsqp._src.active_set.iterate.state import State
 from jaxsqp._src.active_set.subproblem import pivoting
 from jaxsqp._src.active_set.subproblem.convexification import Convexified
+from jaxsqp._src.active_set.subproblem.gauss_newton import Fit
 from jaxsqp._src.active_set.subproblem.linearisation import Linearisation
 from jaxsqp._src.algebra import working_set
 from jaxsqp._src.algebra.dense import indices, irregular_vector, largest, matvec, max_abs
@@ -47,16 +48,17 @@ def _escape(model: Convexified, size: Array, attempt: Array) -> Array:
     )
 
 
-def active_set(state: State, local: Linearisation, model: Convexified) -> Direction:
+def active_set(
+    state: State, local: Linearisation, model: Convexified, fit: Fit | None = None
+) -> Direction:
     """Solve the subproblem, starting from the last working set."""
     point, equality, attempt = local.point, local.rows.equality, state.progress.escape
     escaping = (attempt > 0) & (attempt <= ESCAPES) & jnp.any(model.curvature < 1)
+    gradient = matvec(model.basis, point.gradient)
+    if fit:
+        gradient = jnp.where(state.curvature.stale, gradient, fit.gradient)
     # An escape enters as a false gradient, so the subproblem bends it around weakly active rows.
-    gradient = run_if(
-        escaping,
-        lambda g: g - _escape(model, local.size, attempt),
-        matvec(model.basis, point.gradient),
-    )
+    gradient = run_if(escaping, lambda g: g - _escape(model, local.size, attempt), gradient)
     wanted = equality | (state.working & local.hard)
     working = working_set.factorise(model.basis, gradient, point, wanted, equality)
     solved = pivoting.solve(

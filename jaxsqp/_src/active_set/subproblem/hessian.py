@@ -6,6 +6,7 @@ from jax import Array
 from jaxsqp._src.active_set.iterate.scaling import offset_within_bounds
 from jaxsqp._src.active_set.iterate.state import State
 from jaxsqp._src.active_set.subproblem.convexification import Convexified, convexify
+from jaxsqp._src.active_set.subproblem.gauss_newton import Fit
 from jaxsqp._src.active_set.subproblem.linearisation import Linearisation
 from jaxsqp._src.algebra.dense import indices, matmul, matvec, outer, put, vecmat
 from jaxsqp._src.control import repeat, run_if
@@ -57,8 +58,10 @@ def _differenced_hessian(problem: Problem, local: Linearisation, weights: Array)
     return slopes * 2 * trust[:, None] / (trust[:, None] + trust[None, :])
 
 
-def current_model(problem: Problem, state: State, local: Linearisation, exact: bool) -> Convexified:
-    """The stored model, rebuilt from second derivatives if it is stale."""
+def current_model(
+    problem: Problem, state: State, local: Linearisation, exact: bool, fit: Fit | None
+) -> Convexified:
+    """The stored model or the fit's, but one from second derivatives if that is stale."""
 
     def rebuild(_: Convexified) -> Convexified:
         weights = (
@@ -77,8 +80,8 @@ def current_model(problem: Problem, state: State, local: Linearisation, exact: b
         return convexify(hessian, local, working, state.curvature, state.progress.escape > 0)
 
     stored = Convexified(
-        state.curvature.basis,
-        jnp.zeros_like(local.size),
+        fit.basis if fit else state.curvature.basis,
+        fit.metric if fit else jnp.zeros_like(local.size),
         jnp.ones_like(local.size),
         jnp.bool_(False),
     )
