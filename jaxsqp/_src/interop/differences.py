@@ -24,7 +24,7 @@ def _along(
     above, below = min(step, (upper - at) / 2), min(step, (at - lower) / 2)
     choices = [(above, 2 * above), (-below, -2 * below)][:: 1 if above >= below else -1]
     slope, seen = np.zeros_like(value), True
-    for offsets in [(step, -step)] * (min(upper - at, at - lower) >= step) + choices:
+    for offsets in [(step, -step)] * bool(min(upper - at, at - lower) >= step) + choices:
         points = np.clip(at + np.array(offsets), lower, upper)
         a, b = points - at
         if 0 != a != b != 0:

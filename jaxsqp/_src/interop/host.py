@@ -25,12 +25,9 @@ _numbers = itertools.count()
 def is_traceable(function: Callable[[Any], Any], x: np.ndarray) -> bool:
     """Any failure counts. If it is the user's own, it comes again when the host calls them."""
     try:
-        jax.eval_shape(lambda x: jax.jvp(function, (x,), (x,)), x)
+        jax.eval_shape(lambda x: jax.vjp(function, x)[0], x)
     except Exception:
-        try:
-            jax.eval_shape(lambda x: jax.vjp(function, x)[0], x)
-        except Exception:
-            return False
+        return False
     return True
 
 

@@ -19,7 +19,7 @@ from jax import Array
 from jaxsqp._src.interface.api import Keywords, prepare
 from jaxsqp._src.interface.program import Inputs, Program, compiled
 from jaxsqp._src.interop import differences, host, scipy_constraints
-from jaxsqp._src.options import DEFAULT_MAX_ITER, Hessian
+from jaxsqp._src.options import DEFAULT_MAX_ITER, Hessian, Options
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
 from jaxsqp._src.tracing import arguments
@@ -125,7 +125,7 @@ def _result(solution: Solution, stopped_at: int | None) -> "OptimizeResult":
         fun=float(shown.fun),
         success=bool(solution.success) and stopped_at is None,
         status=status if stopped_at is None else STOPPED_BY_CALLBACK,
-        message=message if stopped_at is None else "The callback raised StopIteration.",
+        message=message if stopped_at is None else "`callback` raised `StopIteration`.",
         nit=int(solution.iterations if stopped_at is None else stopped_at),
         maxcv=float(shown.violation),
         optimality=float(shown.optimality),
@@ -173,6 +173,8 @@ def scipy_method(
 
         keywords = {"h": rows.h, "bounds": limits, "hessian": hessian, "tol": tol, "verbose": disp}
         keywords |= {"max_iter": DEFAULT_MAX_ITER if maxiter is None else maxiter}
+        # Between calls to the host, kernels would only add to the time to compile.
+        keywords |= {"options": Options(single_kernel=not session.functions)}
         given = Keywords.with_defaults(keywords | {"args": () if on_host else args})
         differenced = any(function.jac is None for function in session.functions)
         variables, form = as_variables(start), Form(error=differences.ERROR * differenced)

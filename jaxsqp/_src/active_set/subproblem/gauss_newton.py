@@ -75,8 +75,8 @@ def model(problem: Problem, state: State) -> Fit:
     columns = functions.residual_jacobian(x, problem.parameters).T
     columns = jnp.where(jnp.isfinite(columns), columns, 0)  # as of a pinned variable
     slopes = jnp.maximum(state.curvature.slopes, jnp.sqrt(jnp.sum(columns**2, axis=1)))
-    scale = jnp.maximum(slopes, LEAST_SLOPE * max_abs(slopes * state.size) / state.reach)
-    scale = jnp.where(scale > 0, scale, 1 / state.reach)
+    scale = jnp.maximum(slopes, LEAST_SLOPE * max_abs(slopes * state.size) / state.near_reach)
+    scale = jnp.where(scale > 0, scale, 1 / state.near_reach)
     basis, gradient, full_rank = _orthogonalised(
         columns / scale[:, None], residuals, state.curvature.damping, problem.eps
     )

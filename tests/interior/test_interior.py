@@ -1,0 +1,207 @@
+"""The interior method through `solve`. Most tests share one compiled problem, and change its data."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import (
+    HS71_SOLUTION,
+    HS71_START,
+    compilations,
+    distance,
+    hs71_f,
+    hs71_g,
+    hs71_h,
+    lane,
+    visited,
+)
+from numpy.testing import assert_allclose
+from scipy.optimize import brentq
+
+import jaxsqp
+from jaxsqp import Options, Status, solve
+
+N = 120
+TARGET = np.sin(np.arange(N) / 5.0) + 0.01
+START, FREE = np.zeros(N), np.full(N, np.inf)
+
+
+def f(x, target, total, curvature):
+    return jnp.sum(curvature * x**2 / 2 - target * x)
+
+
+def g(x, *_):
+    return x[: N // 2] ** 2 - 0.64
+
+
+def h(x, _, total, __):
+    """A budget, typed twice."""
+    return jnp.array([1, 2]) * (jnp.sum(x) - total)
+
+
+def budget(target=TARGET, total=5.0, curvature=1.0, lower=-0.5, upper=FREE, x0=START, **keywords):
+    bounds = lower + jnp.zeros(N, x0.dtype), upper
+    return solve(
+        f, g, x0, h, bounds, (target, jnp.asarray(total), jnp.asarray(curvature)), **keywords
+    )
+
+
+def shifted_and_clipped(target=TARGET, total=5.0, lower=-0.5, upper=FREE):
+    upper = np.minimum(upper, np.where(np.arange(N) < N // 2, 0.8, np.inf))
+    level = brentq(lambda t: np.clip(target - t, lower, upper).sum() - total, -9, 9, xtol=1e-14)
+    x = np.clip(target - level, lower, upper)
+    return x, level, (x > lower) & (x < upper)
+
+
+def test_solution_and_multipliers_with_dependent_rows_and_a_pinned_variable():
+    lower, upper = np.full(N, -0.5), FREE.copy()
+    lower[70] = upper[70] = 3
+    sol, (x, level, _) = (
+        budget(lower=lower, upper=upper),
+        shifted_and_clipped(lower=lower, upper=upper),
+    )
+    assert sol.success and sol.method == "interior"
+    assert_allclose(sol.x, x, atol=1e-6)
+    assert_allclose(sol.multipliers.h @ np.array([1, 2]), level, atol=1e-6)
+    assert_allclose(sol.multipliers.lower[70], 3 - TARGET[70] + level, atol=1e-6)
+    assert g(sol.x).max() <= 0 and sol.x[70] == 3
+    assert pickle.loads(pickle.dumps(sol)).method == "interior"
+    with compilations() as seen:
+        assert budget(TARGET[::-1].copy(), 2.0, lower=lower, upper=upper).success
+    assert not seen
+
+
+@pytest.mark.parametrize(
+    ("change", "status"),
+    [
+        ({"total": -100.0}, Status.INFEASIBLE),
+        ({"curvature": 0.0, "lower": -np.inf}, Status.UNBOUNDED),
+        (
+            {"curvature": -1.0, "lower": -np.inf, "target": 0 * TARGET, "total": 0.0},
+            Status.UNBOUNDED,
+        ),
+        ({"target": TARGET * np.nan}, Status.NON_FINITE),
+        ({"upper": np.full(N, -1.0)}, Status.INVALID_BOUNDS),
+        ({"max_iter": 2}, Status.MAX_ITER),
+    ],
+)
+def test_statuses(change, status):
+    sol = budget(**change)
+    assert sol.status == status
+    assert status.name in sol.message
+
+
+def test_a_solve_that_is_cut_short_is_feasible_and_no_worse_than_a_shorter_one():
+    cuts = [budget(total=0.0, x0=START, max_iter=k) for k in range(12)]
+    assert all(g(cut.x).max() <= 0 and cut.x.min() >= -0.5 for cut in cuts)
+    assert all(cut.violation < 1e-7 for cut in cuts)
+    assert (np.diff([cut.fun for cut in cuts]) <= 0).all() and cuts[-1].fun < cuts[0].fun
+
+
+def test_history_stays_feasible_and_the_functions_are_called_within_the_bounds(capsys):
+    lowest = []
+
+    def entropy(x):
+        jax.debug.callback(lambda x: lowest.append(x.min()), x)
+        return jnp.sum(x * jnp.log(x) - 3 * x)
+
+    rows = lambda x: x[1:] ** 2 + x[:-1] ** 2 - 2
+    sol = solve(
+        entropy, rows, np.zeros(4), None, (0, None), method="interior", history=True, verbose=True
+    )
+    assert_allclose(sol.x, 1, atol=1e-6)
+    assert min(lowest) >= 0 and all(rows(x).max() <= 0 for x in visited(sol, "x"))
+    assert len(capsys.readouterr().out.splitlines()) == sol.iterations + 2
+
+
+def test_warm_starts_from_either_method():
+    cold, dense = budget(), budget(hessian="bfgs")
+    assert dense.method == "active-set"
+    for earlier, method in ((cold, "auto"), (dense, "auto"), (cold, "active-set")):
+        warm = budget(total=5.05, x0=earlier.x, warm_start=earlier, method=method)
+        assert warm.success and warm.iterations <= cold.iterations // 2
+        assert_allclose(warm.x, shifted_and_clipped(total=5.05)[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("schedule", ["sequential", "lockstep"])
+def test_batches_and_their_gradients_in_float32(schedule, float32):
+    def first(total):
+        sol = budget(total=total, options=Options(schedule=schedule), failed_derivative="zero")
+        return sol.x[90], sol
+
+    slopes, sol = jax.jit(jax.vmap(jax.grad(first, has_aux=True)))(jnp.array([5.0, -100, -3]))
+    assert sol.x.dtype == np.float32
+    assert sol.status.tolist() == [Status.CONVERGED, Status.INFEASIBLE, Status.CONVERGED]
+    for k, total in ((0, 5.0), (2, -3.0)):
+        x, _, free = shifted_and_clipped(total=total)
+        assert_allclose(lane(sol, k).x, x, atol=1e-3)
+        assert_allclose(slopes[k], free[90] / free.sum(), rtol=1e-3, atol=1e-6)
+    assert slopes[1] == 0
+
+
+def test_forward_derivatives_in_targets_and_bounds():
+    d_target, d_lower = np.random.default_rng(0).normal(size=(2, N))
+    nearest = lambda target, lower: budget(target, lower=lower).x
+    change = jax.jvp(nearest, (TARGET, np.full(N, -0.5)), (d_target, d_lower))[1]
+    x, _, free = shifted_and_clipped()
+    expected = np.where(free, d_target, np.where(x == -0.5, d_lower, 0))
+    assert_allclose(change, expected - free * expected.sum() / free.sum(), atol=1e-6)
+
+
+def test_second_derivative():
+    def value(radius):
+        ball = lambda x: x @ x - radius**2
+        return solve(lambda x: -jnp.sum(x), ball, jnp.zeros(4), method="interior").x[0] ** 3
+
+    assert_allclose(jax.jit(jax.hessian(value))(3.0), 6 * 3.0 / 8, rtol=1e-6)
+
+
+def test_a_small_nonconvex_problem_from_many_starts():
+    starts = np.vstack(
+        [HS71_START, HS71_SOLUTION + np.random.default_rng(0).normal(size=(15, 4)) / 3]
+    )
+    result = jaxsqp.multistart(hs71_f, hs71_g, starts, h=hs71_h, bounds=(1, 5), method="interior")
+    assert result.all.success.all()
+    assert_allclose(result.all.x, np.tile(HS71_SOLUTION, (16, 1)), atol=1e-6)
+
+
+def test_rows_that_only_touch_give_no_false_success():
+    random = np.random.default_rng(0)
+    targets, starts = 2 * random.normal(size=(300, 2)), random.uniform(-1, 1, (300, 2))
+    circle = lambda x, _: x @ x - 1
+    nearest = lambda x0, y: solve(distance, None, x0, circle, (-1, 1), (y,), method="interior")
+    sol = jax.vmap(nearest)(starts, targets)
+    right = np.isclose(sol.fun, (np.linalg.norm(targets, axis=1) - 1) ** 2 / 2, atol=1e-6)
+    assert right[sol.success].all() and sol.success.mean() > 0.95
+
+
+def test_a_pattern_that_misses_entries_is_no_success(monkeypatch):
+    monkeypatch.setattr("jaxsqp._src.sparse.patterns.rules.union", lambda first, *_: first)
+    sol = solve(lambda x: x @ x, None, np.ones(3), lambda x: x[0] + x[2] - 1, method="interior")
+    assert sol.status == Status.STALLED
+
+
+def test_keep_feasible_holds_nothing_dense():
+    optimiser = optax.chain(
+        optax.sgd(1.0), jaxsqp.keep_feasible(None, lambda p: p.sum() - 1, (0, None))
+    )
+    state = optimiser.init(START)
+    updates, state = optimiser.update(-TARGET, state, START)
+    level = brentq(lambda t: np.maximum(TARGET - t, 0).sum() - 1, 0, 2, xtol=1e-14)
+    assert_allclose(updates, np.maximum(TARGET - level, 0), atol=1e-5)
+    assert max(leaf.size for leaf in jax.tree.leaves(state)) < 3 * N
+
+
+def test_the_choice_of_method():
+    def chosen(objective, n, **keywords):
+        return jax.eval_shape(lambda x: solve(objective, None, x, **keywords), np.ones(n)).method
+
+    chain = lambda x: jnp.sum(jnp.diff(x) ** 4)
+    assert chosen(chain, 50_000) == "interior"
+    assert chosen(chain, 20) == chosen(chain, 200, hessian="bfgs") == "active-set"
+    assert chosen(lambda x: jnp.linalg.norm(x), 200) == "active-set"
+    with pytest.raises(ValueError, match="needs exact Hessians"):
+        chosen(chain, 200, method="interior", hessian="bfgs")

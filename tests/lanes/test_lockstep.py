@@ -1,0 +1,46 @@
+"""The replay that runs lanes side by side, against plain `vmap`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import random_programs
+from jax import lax
+from numpy.testing import assert_allclose
+
+from jaxsqp._src.lanes import schedule, stragglers
+
+
+def side_by_side(function):
+    return schedule.in_lockstep(jax.jit(function))
+
+
+@pytest.mark.parametrize("seeds", [range(0, 4), range(5, 9), range(10, 14), range(15, 19)])
+def test_random_programs_and_their_gradients(seeds):
+    def function(x, table):
+        return [jax.value_and_grad(random_programs.program(s))(x, table, None) for s in seeds]
+
+    x, table = np.random.default_rng(0).normal(size=(2, 5, 4))
+    found, expected = (
+        jax.jit(jax.vmap(f, (0, None)))(x, table[0]) for f in (side_by_side(function), function)
+    )
+    jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-5, atol=1e-6), found, expected)
+
+
+def collatz_steps(start, limit):
+    step = lambda c: (lax.cond(c[0] % 2, lambda n: 3 * n + 1, lambda n: n // 2, c[0]), c[1] + 1)
+    return lax.while_loop(lambda c: (c[0] != 1) & (c[1] < limit), step, (start, 0))[1]
+
+
+def test_a_lane_in_another_branch_does_not_drive_a_loop():
+    """From 0 the sequence never reaches 1, so under a plain `vmap` this would not end."""
+    guarded = lambda n: lax.cond(n > 0, lambda: collatz_steps(n, 2**62), lambda: -1)
+    assert jax.vmap(side_by_side(guarded))(jnp.array([27, 0, 6])).tolist() == [111, -1, 8]
+
+
+def test_stragglers_finish_in_the_pool_and_nested_batches_are_one():
+    starts, limits = np.arange(1, stragglers.WIDE_BATCH // 2 + 1), np.array([150, 999])
+    nested = lambda f: jax.jit(jax.vmap(jax.vmap(f, (0, None)), (None, 0)))
+    ours = nested(side_by_side(collatz_steps))
+    assert "sort" in str(ours.trace(starts, limits).jaxpr)
+    np.testing.assert_array_equal(ours(starts, limits), nested(collatz_steps)(starts, limits))

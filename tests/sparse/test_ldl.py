@@ -1,0 +1,60 @@
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from jaxsqp._src.compiler import kernel
+from jaxsqp._src.sparse.ldl import ordering, symbolic
+from jaxsqp._src.sparse.ldl.factors import Plan
+from jaxsqp._src.sparse.limits import TooDenseError
+
+PHASES = [False, True][: 1 + kernel.is_available()]
+
+
+def solver(matrix, partner, in_kernel):
+    below = sparse.tril(matrix, -1).tocoo()
+    layout = symbolic.analyse(below.row, below.col, partner, 10**6)
+
+    @jax.jit
+    def run(plan, diagonal, others, right):
+        factors, negatives = plan.factorise(diagonal, others)
+        return plan.solve(factors, right), negatives
+
+    return run, (Plan.of(layout, below.row, below.col, in_kernel), matrix.diagonal(), below.data)
+
+
+@pytest.mark.parametrize("in_kernel", PHASES)
+@pytest.mark.parametrize(("n", "rows"), [(1, 0), (61, 23)])
+def test_solution_and_inertia_of_an_indefinite_matrix(n, rows, in_kernel):
+    random = np.random.default_rng(n)
+    half = sparse.random_array((n, n), density=0.05, rng=random)
+    hessian = half + half.T + sparse.diags_array(random.choice([-3.0, 3.0], n))
+    jacobian = sparse.csr_array(random.normal(size=(rows, n)) * (random.random((rows, n)) < 0.1))
+    jacobian += sparse.eye_array(rows, n)
+    matrix = sparse.block_array([[hessian, jacobian.T], [jacobian, None]]).tocsr()
+    partner = np.append(np.full(n, -1), ordering.partners(jacobian, 0))
+    run, data = solver(matrix, partner, in_kernel)
+    right = random.normal(size=n + rows)
+    solution, negatives = run(*data, right)
+    assert_allclose(solution, np.linalg.solve(matrix.toarray(), right), rtol=1e-7, atol=1e-9)
+    assert negatives == np.sum(np.linalg.eigvalsh(matrix.toarray()) < 0)
+
+
+@pytest.mark.parametrize("in_kernel", PHASES)
+def test_a_long_chain_with_a_dense_row_is_linear_in_work_and_memory(in_kernel):
+    n = 50_000
+    matrix = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(n, n))
+    ones = sparse.csr_array(np.ones((1, n)))
+    matrix = sparse.block_array([[matrix, ones.T], [ones, -sparse.eye_array(1)]]).tocsr()
+    run, data = solver(matrix, np.full(n + 1, -1), in_kernel)
+    assert data[0].tiles < n
+    solution, negatives = run(*data, matrix @ np.ones(n + 1))
+    assert_allclose(solution, 1, rtol=1e-8)
+    assert negatives == 1
+
+
+def test_fill_is_refused_before_it_is_stored():
+    first, second = np.random.default_rng(0).integers(3000, size=(2, 15_000))
+    with pytest.raises(TooDenseError, match="fill in"):
+        symbolic.analyse(first, second, np.full(3000, -1), 10_000)
