@@ -43,7 +43,7 @@ def h(x, _, total, __):
 
 
 def budget(target=TARGET, total=5.0, curvature=1.0, lower=-0.5, upper=FREE, x0=START, **keywords):
-    bounds = lower + jnp.zeros(N, x0.dtype), upper
+    bounds = lower + jnp.zeros(N), upper
     return solve(
         f, g, x0, h, bounds, (target, jnp.asarray(total), jnp.asarray(curvature)), **keywords
     )
@@ -108,7 +108,7 @@ def test_history_stays_feasible_and_the_functions_are_called_within_the_bounds(c
         jax.debug.callback(lambda x: lowest.append(x.min()), x)
         return jnp.sum(x * jnp.log(x) - 3 * x)
 
-    rows = lambda x: x[1:] ** 2 + x[:-1] ** 2 - 2
+    rows = lambda x: x**2 - 1
     sol = solve(
         entropy, rows, np.zeros(4), None, (0, None), method="interior", history=True, verbose=True
     )

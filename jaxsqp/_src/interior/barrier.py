@@ -8,7 +8,7 @@ from jax import Array
 from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import choose, loop, record
 from jaxsqp._src.interior.local import Local
-from jaxsqp._src.interior.state import Barrier, Iterate, State
+from jaxsqp._src.interior.state import Iterate, State
 from jaxsqp._src.interior.view import View
 
 # A barrier problem is solved once its error is within this many times mu. Then mu falls by this
@@ -35,6 +35,10 @@ class Residuals:
     error: Array  # of these two
     products: tuple[Array, Array]  # the least and the largest of gap × multiplier
 
+    @property
+    def kkt_error(self) -> Array:
+        return jnp.maximum(self.error, self.products[1])
+
     def barrier_error(self, mu: Array) -> Array:
         return jnp.maximum(self.products[1] - mu, mu - self.products[0])
 
@@ -56,8 +60,8 @@ def _pull(view: View, state: State) -> Array:
 
 def value(view: View, state: State, iterate: Iterate) -> Array:
     """The barrier, over mu."""
-    of_bounds = _pull(view, state) * iterate.gaps - jnp.log(iterate.gaps)
-    return jnp.sum(of_bounds) - jnp.sum(jnp.log(iterate.slacks))
+    logs = jnp.log(jnp.append(iterate.slacks, jnp.prod(iterate.gaps, axis=0)))
+    return jnp.sum(_pull(view, state) * iterate.gaps) - jnp.sum(logs)
 
 
 def slope(view: View, state: State) -> Array:
@@ -81,15 +85,10 @@ def residuals(view: View, state: State, local: Local) -> Residuals:
     return Residuals(rows, gradient, jnp.maximum(weight * dual, primal), (least, max_abs(products)))
 
 
-def stiffness(view: View, iterate: Iterate) -> Array:
-    gaps, duals = pairs(view, iterate)
-    return duals / gaps
-
-
 def lowered(view: View, state: State, found: Residuals, goal: Array, stuck: Array) -> State:
     """Lower mu past every barrier problem that is solved. `goal` is the summed gap to end with."""
     scale = state.objective_scale
-    before = scale * state.barrier.mu
+    before = scale * state.mu
     aim = scale * AIM * goal / jnp.maximum(pair_count(view), 1)
     least = jnp.maximum(
         jnp.minimum(aim, DECREASE**2 * before), jnp.finfo(view.dtype).eps ** LEAST_EXPONENT
@@ -108,6 +107,6 @@ def lowered(view: View, state: State, found: Residuals, goal: Array, stuck: Arra
     fell = mu < before
     return replace(
         state,
-        barrier=choose(fell, Barrier(mu / scale, stiffness(view, state.iterate)), state.barrier),
+        mu=jnp.where(fell, mu / scale, state.mu),
         filter=choose(fell & ~state.restoring, state.filter.cleared(), state.filter),
     )

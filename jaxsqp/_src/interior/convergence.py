@@ -45,17 +45,30 @@ def allowed_gap(state: State, local: Local, found: Residuals, tol: Array) -> Arr
     return stopping.ABSOLUTE_SLACK * tol * jnp.where(state.restoring, squares, height)
 
 
-def _multipliers(view: View, state: State, found: Residuals) -> tuple[Array, Array]:
-    """By row, and which rows are active: those that have stiffened since mu last fell."""
-    iterate, m = state.iterate, view.inequalities
-    stiffened = barrier.stiffness(view, iterate) > state.barrier.stiffness
-    of_bounds, at_bounds = iterate.bound_duals, stiffened[m:].reshape(view.binding.shape)
-    if view.problem.bounded:  # a pinned variable's whole force is on one of its bounds
-        forces = view.signs * found.gradient
-        of_bounds = jnp.where(view.free, of_bounds, jnp.maximum(forces, 0))
-        at_bounds = jnp.where(view.free, at_bounds, jnp.stack([forces[0] >= 0, forces[0] < 0]))
-    active = jnp.concatenate([stiffened[:m], ~view.is_g[m:], at_bounds.ravel()])
-    return jnp.append(iterate.duals, of_bounds), active
+def _multipliers(view: View, state: State, found: Residuals) -> Array:
+    """By row. A pinned variable's whole force is on one of its bounds."""
+    of_pinned = jnp.maximum(view.signs * found.gradient, 0)
+    return jnp.append(
+        state.iterate.duals, jnp.where(view.free, state.iterate.bound_duals, of_pinned)
+    )
+
+
+def _active(view: View, state: State, local: Local, found: Residuals, response: Array) -> Array:
+    """The rows whose share of some variable's forces exceeds their gap's share of their scale.
+
+    The two shares multiply to about mu, so near a solution one of them is tiny.
+    """
+    point, iterate, m = local.point, state.iterate, view.inequalities
+    forces = (
+        jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals)) + response
+    )
+    forces += view.problem.eps**0.5 * state.scaling.peak / local.size
+    shares = iterate.duals * point.jacobian.largest_in_rows(ratio(view.free, forces))
+    of_g = shares[:m] * local.row_scale[:m] > iterate.slacks
+    of_bounds = iterate.bound_duals * local.size > iterate.gaps * forces
+    pressed = (view.signs > 0) == (found.gradient >= 0)
+    of_bounds = jnp.where(view.free, of_bounds, pressed)
+    return jnp.concatenate([of_g, ~view.is_g[m:], of_bounds.ravel()])
 
 
 def assess(
@@ -66,7 +79,7 @@ def assess(
     violations = problem.violations(point.rows)
     tolerance = stopping.row_tolerance(local.row_scale, known.row_scale, limits.tol, problem.eps)
     infeasibility = max_abs(ratio(violations[: view.count], tolerance))
-    multipliers, active = _multipliers(view, state, found)
+    multipliers = _multipliers(view, state, found)
     # Where ∇f is exactly zero, zero multipliers are exact.
     level = jnp.all(point.gradient == 0)
     multipliers = jnp.where(level | state.restoring, 0, multipliers)
@@ -102,14 +115,27 @@ def assess(
         passes = stopping.passes(errors, limits.tol) & (gain <= allowed)
         nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed)
         nearly &= gain <= allowed * limits.floor_tol / limits.tol
-        return errors.relative, passes & ~leans, nearly & ~leans, local.patterns_hold(problem.eps)
+        active = _active(view, state, local, found, response)
+        return (
+            errors.relative,
+            passes & ~leans,
+            nearly & ~leans,
+            local.patterns_hold(problem.eps),
+            active,
+        )
 
-    own_error, no = jnp.maximum(found.error, found.products[1]), jnp.bool_(False)
+    own_error, no = found.kkt_error, jnp.bool_(False)
     is_near = (own_error <= limits.tol**NEAR_EXPONENT) | (state.progress.trouble > 0) | level
-    optimality, passes, nearly, patterns_hold = run_if(
+    optimality, passes, nearly, patterns_hold, active = run_if(
         is_near & ~state.estimating & ~state.restoring,
         whole_test,
-        (jnp.where(state.restoring, 1, jnp.minimum(own_error, 1)), no, no, ~no),
+        (
+            jnp.where(state.restoring, 1, jnp.minimum(own_error, 1)),
+            no,
+            no,
+            ~no,
+            jnp.asarray(problem.is_h),
+        ),
     )
     exact = problem.satisfies_g(point.rows)
     nearly_feasible = infeasibility <= limits.floor_tol / limits.tol
@@ -120,7 +146,7 @@ def assess(
         solved=passes & (exact | state.progress.nearly_done),
         nearly_solved=passes,
         at_noise_floor=nearly,
-        exhausted=state.restoring & (gain <= allowed),
+        exhausted=state.restoring & state.restoration.second_order & (gain <= allowed),
         nearly_exhausted=state.restoring & (gain <= allowed / jnp.sqrt(limits.tol)),
         infeasibility=infeasibility,
         clearly_violated=~nearly_feasible & beyond_rounding,

@@ -103,8 +103,7 @@ def _move(
     searches = (state.status == RUNNING) & ~other
     result = search.search(view, state, local, found, system, searches & system.found)
     state = replace(state, regularisation=newton.remembered(state.regularisation, system))
-    error = jnp.maximum(found.error, found.products[1])
-    stepped = safeguards.after_search(state, result, error, judged.nearly_solved)
+    stepped = safeguards.after_search(state, result, found, judged)
     jammed = (~result.accepted & ~result.blocked) | (
         stepped.progress.crawls > safeguards.MOST_CRAWLS
     )

@@ -44,6 +44,7 @@ def linearise(view: View, state: State) -> Local:
     point, of_jacobian = view.call(problem.sparse_point, iterate.x)
     f_weight = (~state.restoring).astype(view.dtype)
     weights = jnp.where(view.softened(point.rows) == point.rows[: view.count], iterate.duals, 0)
+    weights = jnp.where(state.restoring & ~state.restoration.second_order, 0, weights)
     hessian, of_hessian = view.call(problem.sparse_hessian, iterate.x, f_weight, weights)
     # A function may have a slope but no curvature, as |x|**1.5 at 0. The shift then stands in.
     lower = hessian.lower.with_entries(jnp.nan_to_num(hessian.lower.entries, posinf=0, neginf=0))

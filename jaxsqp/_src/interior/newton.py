@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.interior import barrier
 from jaxsqp._src.interior.barrier import Residuals
@@ -25,6 +26,8 @@ REFINED, USABLE = 9 / 16, 1 / 3
 MOST_SOLVES, EASY_SOLVES = 5, 2
 # The floor then rises by this factor, up to eps to this power.
 FLOOR_STEP, EASY_FLOOR = 10.0, 1 / 2
+# No scaled slope in the matrix is larger than this, or its floor would mean nothing.
+OUTGROWN = 100.0
 # Restoration's problem has many solutions. A shift of this share of the root of mu takes a near one.
 PROXIMITY = 1e-2
 
@@ -41,6 +44,11 @@ class Newton:
     attempts: Array
     found: Array
 
+    @property
+    def curves_down(self) -> Array:
+        """Whether the Hessian needed a shift, and pivots were sound enough for that to be real."""
+        return (self.shift > 0) & (self.floor < power_of_eps(REFINED, self.floor))
+
     def corrected(self, view: View, change: Array) -> Array:
         """The solution if the rows' residuals were this much larger."""
         right = self.right - jnp.pad(change, (self.right.size - change.size, 0))
@@ -50,10 +58,14 @@ class Newton:
 
 def _subproblem(view: View, state: State, local: Local, found: Residuals) -> tuple[Kkt, Array]:
     """The matrix and the right side. To estimate multipliers, the Hessian is the metric instead."""
-    iterate, mu, hessian = state.iterate, state.barrier.mu, local.hessian
+    iterate, mu, hessian = state.iterate, state.mu, local.hessian
     of_g, estimating = iterate.duals[: view.inequalities], state.estimating
-    root = jnp.sqrt(state.objective_scale)
-    of_x, of_rows = root * state.metric * view.free, state.scaling.of_rows / root
+    # The scales of the start are kept, unless x or the slopes have outgrown them.
+    slope = jnp.where(state.restoring, 0, max_abs(local.point.gradient * state.metric))
+    root = jnp.sqrt(jnp.minimum(state.objective_scale, OUTGROWN / slope))
+    steepest = local.point.jacobian.largest_in_rows(state.metric)
+    of_x = root * state.metric * view.free
+    of_rows = jnp.minimum(state.scaling.of_rows, OUTGROWN / steepest) / root
     diagonal = hessian.diagonal + jnp.sum(iterate.bound_duals / iterate.gaps, axis=0)
     hessian = Symmetric(
         jnp.where(estimating, (root * state.metric) ** -2, diagonal),
@@ -71,7 +83,7 @@ def _subproblem(view: View, state: State, local: Local, found: Residuals) -> tup
 def step(view: View, state: State, local: Local, found: Residuals, wanted: Array) -> Newton:
     plain, right = _subproblem(view, state, local, found)
     plan, known, is_equality = view.structure.plan, state.regularisation, ~view.is_g
-    near = jnp.where(state.restoring, PROXIMITY * jnp.sqrt(state.barrier.mu), 0)
+    near = jnp.where(state.restoring, PROXIMITY * jnp.sqrt(state.mu), 0)
     most_floor, zero = power_of_eps(MOST_FLOOR, right), jnp.zeros_like(known.shift)
 
     def matrix(shift: Array, floor: Array) -> Kkt:
@@ -123,7 +135,7 @@ def remembered(known: Regularisation, newton: Newton) -> Regularisation:
 
 def expanded(view: View, state: State, solution: Array) -> Iterate:
     """The step of every part of the iterate."""
-    iterate, mu, m = state.iterate, state.barrier.mu, view.inequalities
+    iterate, mu, m = state.iterate, state.mu, view.inequalities
     x, duals = jnp.split(solution, [iterate.x.size])
     slacks = (mu - iterate.slacks * duals[:m]) / iterate.duals[:m] - iterate.slacks
     gaps = jnp.where(view.binding, view.signs * x, 0)

@@ -12,6 +12,7 @@ from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import choose
 from jaxsqp._src.interior import start
 from jaxsqp._src.interior.barrier import Residuals
+from jaxsqp._src.interior.convergence import Assessment
 from jaxsqp._src.interior.search import Result
 from jaxsqp._src.interior.state import ESTIMATE, RESTORE, START, Restoration, State
 from jaxsqp._src.interior.view import View
@@ -28,6 +29,9 @@ LEAST_DAMPING, DAMPING_GROWTH = 1e-6, 100.0
 # Restoration hands back once it has cut the violation to this share, or, if it can get no further,
 # to the second. Its mu starts at the third share of the largest violation's square.
 RESTORED, IMPROVED, RESTORATION_MU = 0.1, 0.9, 1e-2
+# Gauss–Newton is best while the violation is heading for zero. A step that gains less than this
+# share suggests a positive minimum, which needs the rows' curvature.
+SLOW_GAIN = 1e-2
 # How far x is moved off a saddle or a singularity, how often, and the mu that it goes on with.
 NUDGE, MOST_ESCAPES, ESCAPE_MU = 1e-2, 2, 1e-4
 
@@ -50,7 +54,7 @@ def _restarted(view: View, state: State, mu: Array, of_h: Array | float, phase: 
         state,
         iterate=replace(iterate, duals=duals, bound_duals=of_bounds),
         phase=jnp.int32(phase),
-        barrier=replace(state.barrier, mu=mu),
+        mu=mu,
         regularisation=replace(state.regularisation, shift=zero, damping=zero),
         progress=replace(start.fresh_progress(mu), **kept),
     )
@@ -59,7 +63,7 @@ def _restarted(view: View, state: State, mu: Array, of_h: Array | float, phase: 
 def begin_restoration(view: View, state: State, found: Residuals, theta: Array) -> State:
     scaled = state.scaling.of_rows * found.rows
     mu = RESTORATION_MU * max_abs(scaled) * jnp.minimum(max_abs(scaled), 1)
-    state = replace(state, restoration=Restoration(theta, state.barrier.mu))
+    state = replace(state, restoration=Restoration(theta, state.mu, jnp.bool_(False)))
     return _restarted(view, state, mu, state.scaling.of_rows * scaled, RESTORE)
 
 
@@ -70,13 +74,13 @@ def end_restoration(view: View, state: State) -> State:
 def escape(view: View, state: State) -> State:
     """From beside a saddle, the shifted steps lead away from it."""
     iterate = start.placed(view, state.iterate, start.nudged(view, state, NUDGE))
-    mu = jnp.maximum(state.barrier.mu, ESCAPE_MU / state.scaling.of_f * ~state.restoring)
+    mu = jnp.maximum(state.mu, ESCAPE_MU / state.scaling.of_f * ~state.restoring)
     escapes = state.progress.escapes + 1
     return replace(
         state,
         iterate=iterate,
         anchor=state.iterate.x,
-        barrier=replace(state.barrier, mu=mu),
+        mu=mu,
         filter=state.filter.cleared(),
         progress=replace(start.fresh_progress(mu), guards=state.progress.guards, escapes=escapes),
         step_size=jnp.full_like(mu, NUDGE),
@@ -93,9 +97,11 @@ def retreat(view: View, state: State) -> State:
     return replace(state, iterate=start.placed(view, state.iterate, x), progress=progress)
 
 
-def after_search(state: State, result: Result, error: Array, nearly_done: Array) -> State:
-    """Take the step if there is one. `error` is the KKT error before it."""
+def after_search(state: State, result: Result, found: Residuals, judged: Assessment) -> State:
+    """Take the step if there is one."""
     before, known, accepted = state.progress, state.regularisation, result.accepted
+    error, squares = found.kkt_error, jnp.sum((state.scaling.of_rows * found.rows) ** 2) / 2
+    gained = result.gained & ~judged.at_noise_floor  # where only a smaller error is progress
     halved = error < before.least_error / 2
     crawls = accepted & (result.length < CRAWL) & (result.theta > 0)
     unguards = result.blocked & (~accepted | (result.length < BLOCKED))
@@ -103,12 +109,12 @@ def after_search(state: State, result: Result, error: Array, nearly_done: Array)
     setback = jnp.where(failed, FAILED_SEARCH, accepted.astype(jnp.int32))
     progress = replace(
         before,
-        trouble=jnp.where(result.gained | (halved & accepted), 0, before.trouble + setback),
+        trouble=jnp.where(gained | (halved & accepted), 0, before.trouble + setback),
         crawls=jnp.where(crawls, before.crawls + 1, 0),
-        least_error=jnp.where(result.gained | halved, error, before.least_error),
+        least_error=jnp.where(gained | halved, error, before.least_error),
         retries=jnp.where(accepted, -1, before.retries),
         guards=before.guards & ~unguards,
-        nearly_done=nearly_done,
+        nearly_done=judged.nearly_solved,
     )
     heavier = jnp.maximum(known.damping, LEAST_DAMPING) * DAMPING_GROWTH
     lighter = jnp.where(known.damping > LEAST_DAMPING, known.damping / DAMPING_GROWTH**0.5, 0)
@@ -119,6 +125,7 @@ def after_search(state: State, result: Result, error: Array, nearly_done: Array)
         filter=choose(unguards, state.filter, result.filter),
         regularisation=replace(known, damping=jnp.where(failed, heavier, lighter)),
         progress=progress,
+        restoration=replace(state.restoration, second_order=result.fall < SLOW_GAIN * squares),
         step_size=jnp.where(accepted, result.length, state.step_size),
         iterations=state.iterations + accepted.astype(jnp.int32),
     )

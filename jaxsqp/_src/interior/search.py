@@ -44,6 +44,7 @@ class Trial:
     solution: Array  # of the subproblem, perhaps corrected
     length: Array
     change: Array  # of the rows' residuals, for which it was corrected
+    slacks: Array
     merits: Merits
     corrections: Array
     halvings: Array
@@ -59,6 +60,7 @@ class Result:
     length: Array
     accepted: Array
     gained: Array  # more than rounding
+    fall: Array  # of φ
     blocked: Array  # by g <= 0
     theta: Array  # before the step
 
@@ -71,7 +73,7 @@ def violation(state: State, local: Local, residual: Array) -> Array:
 def _longest(state: State, *pairs: tuple[Array, Array]) -> Array:
     """The longest step, up to 1, that keeps these values positive."""
     falls = [jnp.max(jnp.where(change < 0, -change / at, 0), initial=0) for at, change in pairs]
-    rest = jnp.minimum(1 - TO_BOUNDARY, state.objective_scale * state.barrier.mu)
+    rest = jnp.minimum(1 - TO_BOUNDARY, state.objective_scale * state.mu)
     share = 1 - jnp.maximum(rest, GAP_ULPS * jnp.finfo(rest.dtype).eps)
     return share / jnp.maximum(jnp.maximum(*falls), share)
 
@@ -87,10 +89,11 @@ def _primal_move(view: View, here: Iterate, step: Iterate, length: Array) -> Ite
     return replace(here, x=x, slacks=here.slacks + length * step.slacks, gaps=gaps)
 
 
-def _move(view: View, state: State, step: Iterate, length: Array) -> Iterate:
+def _move(view: View, state: State, trial: Trial) -> Iterate:
     """The multipliers of inequalities take a step of their own."""
-    here, m, mu = state.iterate, view.inequalities, state.barrier.mu
-    there = _primal_move(view, here, step, length)
+    here, m, mu = state.iterate, view.inequalities, state.mu
+    step, length = newton.expanded(view, state, trial.solution), trial.length
+    there = replace(_primal_move(view, here, step, length), slacks=trial.slacks)
     own = _longest(state, (here.duals[:m], step.duals[:m]), (here.bound_duals, step.bound_duals))
 
     def central(duals: Array, gaps: Array) -> Array:
@@ -110,7 +113,7 @@ def objective_slope(
     of_barrier = barrier.slope(view, state) @ step.x - jnp.sum(step.slacks / iterate.slacks)
     of_violation = found.rows @ (iterate.duals + step.duals - state.scaling.of_rows**2 * found.rows)
     of_objective = jnp.where(state.restoring, of_violation, local.point.gradient @ step.x)
-    return of_objective + state.barrier.mu * of_barrier
+    return of_objective + state.mu * of_barrier
 
 
 def rounding(view: View, state: State, local: Local) -> Array:
@@ -132,7 +135,7 @@ def search(
     def merits(iterate: Iterate, fun: Array, residual: Array) -> Merits:
         squares = jnp.sum((state.scaling.of_rows * residual) ** 2) / 2
         phi = jnp.where(state.restoring, squares, fun)
-        phi += state.barrier.mu * barrier.value(view, state, iterate)
+        phi += state.mu * barrier.value(view, state, iterate)
         return Merits(jnp.where(state.restoring, 0, violation(state, local, residual)), scale * phi)
 
     now, plain = merits(here, point.fun, found.rows), newton.expanded(view, state, system.solution)
@@ -164,7 +167,10 @@ def search(
         there = _primal_move(view, here, newton.expanded(view, state, trial.solution), trial.length)
         fun, rows = view.call(view.problem.values, there.x)
         residual = local.residual(view, rows, there.slacks)
-        new, keeps_g = merits(there, fun, residual), jnp.all(rows[:m] <= ceiling)
+        # A slack that is less than its row's room would be a violation of nothing.
+        there = replace(there, slacks=there.slacks + jnp.maximum(-residual[:m], 0))
+        new = merits(there, fun, jnp.where(view.is_g, jnp.maximum(residual, 0), residual))
+        keeps_g = jnp.all(rows[:m] <= ceiling)
         acceptable = is_acceptable(new, trial.halvings)
         accepted = acceptable & keeps_g
         helps = jnp.where(
@@ -174,7 +180,9 @@ def search(
         )
         corrects = helps & (trial.halvings == 0) & (trial.corrections < CORRECTIONS)
         corrects &= ~accepted & (new.theta > 0) & jnp.isfinite(new.theta)
-        judged = replace(trial, merits=new, accepted=accepted, finished=accepted)
+        judged = replace(
+            trial, slacks=there.slacks, merits=new, accepted=accepted, finished=accepted
+        )
         judged = replace(judged, left_g=trial.left_g | (acceptable & ~keeps_g))
         halvings = trial.halvings + 1
         shorter = replace(
@@ -198,7 +206,16 @@ def search(
 
     none, no = jnp.zeros_like(longest), jnp.bool_(False)
     first = Trial(
-        system.solution, longest, jnp.zeros_like(found.rows), now, none, none, no, no, ~wanted
+        system.solution,
+        longest,
+        jnp.zeros_like(found.rows),
+        here.slacks,
+        now,
+        none,
+        none,
+        no,
+        no,
+        ~wanted,
     )
     end = loop(lambda trial: ~trial.finished, judge, first)
 
@@ -207,11 +224,12 @@ def search(
     larger = Filter(put(entries, count % FILTER_SIZE, entry), count + 1, reference)
     gained = (end.merits.phi < now.phi - noise) | (end.merits.theta < CORRECTION_GAIN * now.theta)
     return Result(
-        iterate=_move(view, state, newton.expanded(view, state, end.solution), end.length),
+        iterate=_move(view, state, end),
         filter=choose(bars & wanted & (now.theta > 0), larger, state.filter),
         length=end.length,
         accepted=end.accepted,
         gained=end.accepted & gained,
+        fall=jnp.where(end.accepted, now.phi - end.merits.phi, 0),
         blocked=end.left_g,
         theta=violation(state, local, found.rows),
     )

@@ -14,7 +14,6 @@ from jaxsqp._src.interior.state import (
     FILTER_SIZE,
     OPTIMISE,
     START,
-    Barrier,
     Filter,
     Iterate,
     Progress,
@@ -88,11 +87,11 @@ def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
         anchor=x0,
         phase=jnp.int32(START),
         scaling=Scaling(zero + 1, ones, unit, jnp.abs(x0), zero, jnp.maximum(widest, 1), ones),
-        barrier=Barrier(zero + FIRST_MU, barrier.stiffness(view, iterate)),
+        mu=zero + FIRST_MU,
         filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, view.dtype), jnp.int32(0), zero + 1),
         regularisation=Regularisation(zero, power_of_eps(FIRST_FLOOR, zero), zero),
         progress=fresh_progress(zero),
-        restoration=Restoration(zero, zero),
+        restoration=Restoration(zero, zero, jnp.bool_(False)),
         feasible=problem.satisfies_g(rows),
         step_size=zero,
         best=best,
@@ -130,7 +129,7 @@ def _cold(view: View, state: State, local: Local) -> State:
     of_bounds = 1 / jnp.maximum(known.unit, iterate.gaps / DISTANT) / known.of_f
     iterate = Iterate(iterate.x, slacks, duals, iterate.gaps, jnp.where(view.binding, of_bounds, 0))
     mu = FIRST_MU / known.of_f
-    return replace(state, iterate=iterate, barrier=replace(state.barrier, mu=mu))
+    return replace(state, iterate=iterate, mu=mu)
 
 
 def _warm(view: View, state: State, local: Local) -> State:
@@ -138,8 +137,7 @@ def _warm(view: View, state: State, local: Local) -> State:
     known, iterate, m = state.scaling, state.iterate, view.inequalities
     slacks = jnp.maximum(-view.softened(local.point.rows)[:m] - local.margin[:m], 0)
     state = replace(state, iterate=replace(iterate, slacks=slacks))
-    found = barrier.residuals(view, state, local)
-    error = jnp.maximum(found.error, found.products[1])
+    error = barrier.residuals(view, state, local).kkt_error
     mu = jnp.clip(WARM_SHARE * error, view.problem.eps ** (3 / 4), FIRST_MU) / known.of_f
 
     def centred(gaps: Array, duals: Array, unit: Array) -> tuple[Array, Array]:
@@ -152,7 +150,7 @@ def _warm(view: View, state: State, local: Local) -> State:
     x = iterate.x + view.on_x(jnp.where(view.binding, gaps - iterate.gaps, 0))
     duals = jnp.concatenate([of_g, iterate.duals[m:]])
     iterate = Iterate(x, slacks, duals, gaps, jnp.where(view.binding, of_bounds, 0))
-    return replace(state, iterate=placed(view, iterate, x), barrier=replace(state.barrier, mu=mu))
+    return replace(state, iterate=placed(view, iterate, x), mu=mu)
 
 
 def measure(view: View, state: State, local: Local) -> State:
@@ -163,14 +161,10 @@ def measure(view: View, state: State, local: Local) -> State:
     state = choose(is_warm, _warm(view, state, local), _cold(view, state, local))
     residual = local.residual(view, local.point.rows, state.iterate.slacks)
     reference = jnp.maximum(search.violation(state, local, residual), 1)
-    # Until mu first falls, an inequality is active if its multiplier outweighs its gap.
-    units = 1 / state.scaling.of_rows[: view.inequalities]
-    units = jnp.append(units, jnp.broadcast_to(state.scaling.unit, view.binding.shape))
     return replace(
         state,
         phase=jnp.where(is_warm, state.phase, ESTIMATE),
         filter=replace(state.filter, reference=reference),
-        barrier=replace(state.barrier, stiffness=units**-2 / state.scaling.of_f),
     )
 
 

@@ -35,12 +35,6 @@ class Scaling:
 
 
 @record
-class Barrier:
-    mu: Array  # in the units of the objective
-    stiffness: Array  # each inequality's multiplier over its gap, when mu last fell
-
-
-@record
 class Filter:
     """Pairs of violation and barrier objective that no later point may be worse than in both."""
 
@@ -74,6 +68,7 @@ class Progress:
 class Restoration:
     violation: Array  # on entry
     mu: Array  # to return to
+    second_order: Array  # the model includes the rows' curvature; otherwise it is Gauss–Newton
 
 
 @record
@@ -82,7 +77,7 @@ class State:
     anchor: Array  # the last x at which everything was finite
     phase: Array
     scaling: Scaling
-    barrier: Barrier
+    mu: Array  # the barrier parameter, in the units of the objective
     filter: Filter
     regularisation: Regularisation
     progress: Progress

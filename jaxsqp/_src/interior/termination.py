@@ -43,8 +43,7 @@ def decide(
     exhausted = found.exhausted | (found.nearly_exhausted & stuck)
     share = jnp.where(exhausted | spent, safeguards.IMPROVED, safeguards.RESTORED)
     ends = state.restoring & (theta <= share * state.restoration.violation) & local.finite
-    # A stationary point whose Hessian needed a shift may be a saddle.
-    escapes = (solved | (exhausted & ~ends)) & (system.shift > 0)
+    escapes = (solved | (exhausted & ~ends)) & system.curves_down
     escapes &= state.progress.escapes < safeguards.MOST_ESCAPES
     escapes &= state.iterations < limits.max_iter
 
