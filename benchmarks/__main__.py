@@ -6,7 +6,17 @@ import json
 import os
 from pathlib import Path
 
-SUITES = ("batches", "latency", "portfolio", "scaling", "derivatives", "cutest")
+SUITES = (
+    "batches",
+    "latency",
+    "sparse",
+    "fits",
+    "lockstep",
+    "portfolio",
+    "scaling",
+    "derivatives",
+    "cutest",
+)
 RESULTS = Path(__file__).with_name("results")
 
 

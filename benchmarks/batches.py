@@ -45,17 +45,25 @@ def measure(name: str) -> dict[str, dict[str, float]]:
     workload = workloads.by_name(name)
     lanes = jax.device_put((workload.starts, workload.parameters))
     runs: dict[str, Callable[[], Any]] = {}
-    for label, hessian in (("jaxsqp", "bfgs"), ("jaxsqp, exact", "exact")):
-        solver = jax.jit(batched_solve(workload, hessian=hessian)).lower(*lanes).compile()
-        runs[label] = lambda solver=solver: solver(*lanes).x
-    for peer in peers.PLUGINS:
+    is_sparse = (
+        name == "cart-pole"
+    )  # dense peers take far too long, and its Hessian is exact anyway
+    for label, hessian in {"jaxsqp": "auto", "jaxsqp, exact": "exact"}.items():
+        if hessian == "auto" or not is_sparse:
+            solver = jax.jit(batched_solve(workload, hessian=hessian)).lower(*lanes).compile()
+            runs[label] = lambda solver=solver: solver(*lanes).x
+    for peer in ["CasADi Fatrop"] if is_sparse else peers.PLUGINS:
         # Fatrop is for optimal control. qrqp takes seconds per start on the non-convex packing.
-        if ("Fatrop" not in peer or name == "MPC") and not ("qrqp" in peer and name == "packing"):
-            slow = "Ipopt" in peer or name == "packing"
-            runs[peer] = peers.casadi_batch(
-                workload, peer, SLOW_LANES if slow else len(workload.starts)
-            )
-    runs["SciPy SLSQP"] = peers.slsqp_batch(workload, SLOW_LANES)
+        if ("Fatrop" in peer and not workload.stage_order) or (
+            "qrqp" in peer and name == "packing"
+        ):
+            continue
+        slow = "Ipopt" in peer or name == "packing"
+        runs[peer] = peers.casadi_batch(
+            workload, peer, SLOW_LANES if slow else len(workload.starts)
+        )
+    if not is_sparse:
+        runs["SciPy SLSQP"] = peers.slsqp_batch(workload, SLOW_LANES)
 
     timed = race(runs, rounds=3)
     values = {solver: right_values(workload, points) for solver, (_, points) in timed.items()}
@@ -76,9 +84,8 @@ def measure(name: str) -> dict[str, dict[str, float]]:
 
 
 def report() -> dict[str, Any]:
-    results = {
-        name: isolated(measure, name) for name in (*workloads.TABLE_PROBLEMS, "MPC", "packing")
-    }
+    names = *workloads.TABLE_PROBLEMS, *workloads.PARAMETRIC, *workloads.OTHERS
+    results = {name: isolated(measure, name) for name in names}
     ratios = {}
     for name, solvers in results.items():
         print(f"\n{name}: µs per right answer, and the share of lanes that are right")
@@ -92,6 +99,7 @@ def report() -> dict[str, Any]:
         )
         ratios[name] = fastest / solvers["jaxsqp"]["microseconds"]
         print(f"  fastest peer / jaxsqp: {ratios[name]:.2f}")
-    mean = np.exp(np.mean(np.log([ratios[name] for name in workloads.TABLE_PROBLEMS])))
-    print(f"\ngeometric mean over {', '.join(workloads.TABLE_PROBLEMS)}: {mean:.2f}")
+    for group in (workloads.TABLE_PROBLEMS, workloads.PARAMETRIC):
+        mean = np.exp(np.mean(np.log([ratios[name] for name in group])))
+        print(f"geometric mean over {', '.join(group)}: {mean:.2f}")
     return results

@@ -54,13 +54,16 @@ def symbolic(workload: Workload) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     return {"x": x, "p": p, "f": workload.f(x, p, casadi), "g": casadi.vertcat(g, h)}, limits
 
 
-def casadi_solver(workload: Workload, name: str) -> tuple[casadi.Function, dict[str, np.ndarray]]:
-    """A solver whose functions and derivatives are compiled C."""
+def casadi_solver(
+    workload: Workload, name: str, compiled: bool = True
+) -> tuple[casadi.Function, dict[str, np.ndarray]]:
+    """A solver whose functions and derivatives are compiled C, or else expression graphs."""
     problem, limits = symbolic(workload)
     plugin, options = PLUGINS[name]
     options = {
         **options,
         **_COMPILED,
+        "jit": compiled,
         "print_time": False,
         "error_on_fail": False,
         "show_eval_warnings": False,

@@ -19,7 +19,7 @@ MILLION = 1_000_000
 ONE_IN = 100
 
 
-def _starts(count: int) -> jax.Array:
+def hs43_starts(count: int) -> jax.Array:
     return jnp.asarray(workloads.table_problem("HS43", count).starts)
 
 
@@ -29,27 +29,37 @@ def _right_share(solutions: jaxsqp.Solution) -> float:
 
 def tenfold() -> float:
     solve = jax.jit(jax.vmap(lambda x0: jaxsqp.solve(HS43.f, HS43.g, x0)))
-    timed = race({count: functools.partial(solve, _starts(count)) for count in (LANES, 10 * LANES)})
+    timed = race(
+        {count: functools.partial(solve, hs43_starts(count)) for count in (LANES, 10 * LANES)}
+    )
     (few, _), (many, solutions) = timed.values()
     return many / few / _right_share(solutions)
 
 
 def million() -> dict[str, float]:
-    result = jaxsqp.multistart(HS43.f, HS43.g, _starts(MILLION))
+    result = jaxsqp.multistart(HS43.f, HS43.g, hs43_starts(MILLION))
     return {"right": _right_share(result.all), "megabytes": peak_megabytes()}
 
 
-def stragglers() -> dict[str, float]:
-    """What slow lanes add to a batch, over what they cost on their own."""
+def with_slow_lanes(count: int, options: jaxsqp.Options) -> tuple[Any, jax.Array, np.ndarray]:
+    """A batched solver, its starts, and which lanes are slow."""
 
     def f(x: jax.Array, is_slow: jax.Array) -> jax.Array:
         # A valley so narrow and curved that 500 iterations do not reach its end.
         valley = jnp.sum(1e9 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
         return jnp.where(is_slow, valley, HS43.f(x))
 
-    solve = jax.jit(jax.vmap(lambda x0, is_slow: jaxsqp.solve(lambda x: f(x, is_slow), HS43.g, x0)))
-    is_slow = np.arange(LANES) % ONE_IN == 0
-    starts = jnp.where(is_slow[:, None], jnp.array([-1.0, 1, 1, 1]), _starts(LANES))
+    def solve(x0: jax.Array, is_slow: jax.Array) -> jaxsqp.Solution:
+        return jaxsqp.solve(lambda x: f(x, is_slow), HS43.g, x0, options=options)
+
+    is_slow = np.arange(count) % ONE_IN == 0
+    starts = jnp.where(is_slow[:, None], jnp.array([-1.0, 1, 1, 1]), hs43_starts(count))
+    return jax.jit(jax.vmap(solve)), starts, is_slow
+
+
+def stragglers() -> dict[str, float]:
+    """What slow lanes add to a batch, over what they cost on their own."""
+    solve, starts, is_slow = with_slow_lanes(LANES, jaxsqp.Options())
     groups = {"mixed": np.ones(LANES, bool), "quick": ~is_slow, "slow": is_slow}
     timed = race(
         {
@@ -66,7 +76,7 @@ def stragglers() -> dict[str, float]:
 
 def two_devices() -> float:
     """The speed-up of two devices on two cores over one device."""
-    starts = _starts(10 * LANES)
+    starts = hs43_starts(10 * LANES)
     meshes = {count: jax.sharding.Mesh(jax.devices()[:count], "starts") for count in (1, 2)}
     timed = race(
         {

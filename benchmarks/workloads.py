@@ -86,7 +86,132 @@ def packing(count: int = 256, discs: int = 10) -> Workload:
     return Workload(lambda x, *_: -x[2 * discs], g, None, bounds, starts, np.zeros((count, 0)))
 
 
-def by_name(name: str) -> Workload:
-    return (
-        table_problem(name) if name in TABLE_PROBLEMS else {"MPC": mpc, "packing": packing}[name]()
+def barrier_filter(count: int = 1024, robots: int = 3, pillars: int = 6) -> Workload:
+    """The velocities nearest to those wanted that keep robots clear of pillars and of each other.
+
+    A QP with many linear rows. p is the positions, then the wanted velocities.
+    """
+    n, random = 2 * robots, np.random.default_rng(0)
+    centres = 2 * np.exp(2j * np.pi * np.arange(pillars) / pillars)
+
+    def approach(dx: Any, dy: Any, vx: Any, vy: Any) -> Any:
+        return -2 * (dx * vx + dy * vy) - (dx**2 + dy**2 - 0.09)
+
+    def g(v: Any, p: Any, _: Any) -> list[Any]:
+        return [
+            approach(p[k] - centres.real, p[k + 1] - centres.imag, v[k], v[k + 1])
+            for k in range(0, n, 2)
+        ] + [
+            approach(p[j] - p[k], p[j + 1] - p[k + 1], v[j] - v[k], v[j + 1] - v[k + 1])
+            for k in range(0, n, 2)
+            for j in range(0, k, 2)
+        ]
+
+    turns = (np.arange(robots) + random.uniform(0, 0.7, (count, robots))) / robots
+    places = random.uniform(0.8, 1.6, (count, robots)) * np.exp(2j * np.pi * turns)
+    parameters = np.c_[places.view(float), 2 * random.normal(size=(count, n))]
+    return Workload(
+        lambda v, p, xp: xp.sum((v - p[n:]) ** 2), g, None, None, np.zeros((count, n)), parameters
     )
+
+
+def capped_portfolio(count: int = 1024, assets: int = 12) -> Workload:
+    """The best expected return p·x, long only, with caps and a limit on a factor model's risk."""
+    random = np.random.default_rng(0)
+    loadings, own = random.normal(0.1, 0.1, (3, assets)), random.uniform(0.01, 0.04, assets)
+
+    def variance(x: Any, xp: Any) -> Any:
+        return sum(xp.sum(x * factor) ** 2 for factor in loadings) + xp.sum(x * x * own)
+
+    even = np.full(assets, 1 / assets)
+    limit = 1.2 * variance(even, np)
+    return Workload(
+        lambda x, p, xp: -xp.sum(x * p),
+        lambda x, _, xp: [variance(x, xp) - limit],
+        lambda x, _, xp: [xp.sum(x) - 1],
+        (np.zeros(assets), np.full(assets, 0.2)),
+        np.tile(even, (count, 1)),
+        random.uniform(0, 0.2, (count, assets)),
+    )
+
+
+def kinematics(count: int = 1024, joints: int = 7) -> Workload:
+    """The pose nearest to rest in which a planar arm of unit links reaches the point p."""
+
+    def h(x: Any, p: Any, xp: Any) -> list[Any]:
+        headings = xp.cumsum(x)
+        return [xp.sum(xp.cos(headings)) - p[0], xp.sum(xp.sin(headings)) - p[1]]
+
+    random, rest = np.random.default_rng(0), np.full(joints, 0.3)
+    targets = random.uniform(4, 6.5, count) * np.exp(1j * random.uniform(0.3, 1.8, count))
+    return Workload(
+        lambda x, _, xp: xp.sum((x - rest) ** 2),
+        None,
+        h,
+        (np.full(joints, -0.9), np.full(joints, 0.9)),
+        np.tile(rest, (count, 1)),
+        targets.view(float).reshape(count, 2),
+    )
+
+
+def cart_pole(count: int = 64, horizon: int = 50) -> Workload:
+    """Balance a pole on a cart from random states, with bounded force, over two seconds.
+
+    x is (position, tilt, speed, spin, force) per stage, then the last state.
+    """
+    n, interval = 5 * horizon + 4, 2 / horizon
+
+    def rates(state: list[Any], force: Any, xp: Any) -> list[Any]:
+        _, tilt, speed, spin = state
+        sin, cos = xp.sin(tilt), xp.cos(tilt)
+        push = (force + 0.2 * sin * (0.6 * spin**2 - 9.81 * cos)) / (1 + 0.2 * sin**2)
+        return [speed, spin, push, (9.81 * sin - push * cos) / 0.6]
+
+    def h(x: Any, first: Any, xp: Any) -> list[Any]:
+        *state, force = (x[k : n - 4 : 5] for k in range(5))
+        halfway = [
+            s + interval / 2 * r for s, r in zip(state, rates(state, force, xp), strict=True)
+        ]
+        moves = enumerate(rates(halfway, force, xp))
+        return [x[5 + k : n : 5] - state[k] - interval * r for k, r in moves] + [x[:4] - first]
+
+    weights = interval * np.r_[np.tile([5.0, 10, 1, 1, 0.05], horizon), np.full(4, horizon)]
+    limit = np.r_[np.tile([1.5, np.inf, np.inf, np.inf, 8], horizon), np.full(4, np.inf)]
+    states = np.random.default_rng(0).uniform(-1, 1, (count, 4)) * [0.5, 0.3, 0.5, 0.5]
+    order = [k * horizon + stage for stage in range(horizon) for k in range(4)]
+    order[4:4] = range(4 * horizon, 4 * horizon + 4)
+    return Workload(
+        lambda x, _, xp: xp.sum(x * x * weights),
+        None,
+        h,
+        (-limit, limit),
+        np.zeros((count, n)),
+        states,
+        stage_order=order,
+    )
+
+
+def membrane(side: int) -> Workload:
+    """A stiffening membrane on a square grid, pressed onto an obstacle."""
+    cells, n = np.arange(side**2).reshape(side, side), side**2
+    first = np.r_[cells[1:].ravel(), cells[:, 1:].ravel()]
+    second = np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()]
+
+    def f(x: Any, load: Any, xp: Any) -> Any:
+        slopes = (side * (x[first] - x[second])) ** 2
+        return (xp.sum(slopes / 2 + slopes**2 / 4) + load[0] * xp.sum(x)) / n
+
+    across = np.linspace(-1, 1, side) ** 2
+    lower, upper = -0.05 - 0.2 * np.add.outer(across, across), np.zeros((side, side))
+    lower[[0, -1]] = lower[:, [0, -1]] = 0
+    upper[1:-1, 1:-1] = np.inf
+    bounds = lower.ravel(), upper.ravel()
+    return Workload(f, None, None, bounds, np.zeros((1, n)), np.full((1, 1), 5.0))
+
+
+PARAMETRIC = {"filter": barrier_filter, "portfolio": capped_portfolio, "arm": kinematics}
+OTHERS = {"MPC": mpc, "packing": packing, "cart-pole": cart_pole}
+
+
+def by_name(name: str) -> Workload:
+    return table_problem(name) if name in TABLE_PROBLEMS else (PARAMETRIC | OTHERS)[name]()

@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 
 # Nearly all of the suite's time is compilation. The README's samples run in processes of their
 # own, with XLA's full optimisation.
@@ -6,6 +7,8 @@ os.environ["XLA_FLAGS"] = (
     "--xla_backend_optimization_level=0 "
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 )
+if version("jaxlib").startswith("0.10."):  # whose older code generator takes half the time
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 os.environ["MPLBACKEND"] = "agg"
 
 import jax

@@ -8,6 +8,7 @@ from helpers import ROOT
 
 SOURCE = ROOT / "jaxsqp" / "_src"
 PAGE = (ROOT / "docs" / "code.md").read_text()
+METHODS = "active_set", "interior"
 ORDER = [
     tuple(name.removesuffix(".py").strip("/").split("/"))
     for cell in re.findall(r"^\| (`.*?) \|", PAGE, re.MULTILINE)
@@ -31,7 +32,7 @@ USES = {module: set(imports(path)) for module, path in MODULES.items()}
 
 
 def test_the_tables_list_every_folder():
-    in_method = {module[:2] for module in MODULES if module[0] == "active_set"}
+    in_method = {module[:2] for module in MODULES if module[0] in METHODS}
     assert sorted(ORDER) == sorted({module[:1] for module in MODULES} | in_method)
 
 
@@ -44,5 +45,5 @@ def test_imports_point_down():
 
 
 def test_only_the_interface_knows_a_method():
-    users = {a for a in USES for b in USES[a] if b[0] == "active_set" != a[0]}
+    users = {a for a in USES for b in USES[a] if b[0] in METHODS and b[0] != a[0]}
     assert users == {("interface", "program")}

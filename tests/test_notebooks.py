@@ -9,6 +9,8 @@ EXPECTED = {
     "02_circle_packing": "min -0.148204",  # the best known packing of ten discs
     "03_mpc": "45 of 45 lanes converged",
     "04_learning": "learned centre: [",
+    "05_trajectory": "the peak acceleration is 0.50",
+    "06_fit": "500 of 500 refits converged",
 }
 
 

@@ -13,9 +13,9 @@ from jax.extend.core import get_opaque_trace_state
 T = TypeVar("T")
 
 
-def static(**default: Any) -> Any:
+def static() -> Any:
     """Mark a record's field as part of its structure rather than a leaf."""
-    return dataclasses.field(metadata={"static": True}, **default)
+    return dataclasses.field(metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
@@ -25,12 +25,12 @@ def record(cls: type[T]) -> type[T]:
 
 
 def serialisable(cls: type[T]) -> type[T]:
-    """Let `jax.export` store functions that return this record, whose static fields are words."""
+    """Let `jax.export` store functions that return this record, which has no static fields."""
     return jax.export.register_pytree_node_serialization(
         cls,
         serialized_name=f"jaxsqp.{cls.__name__}",
-        serialize_auxdata=lambda words: " ".join(words).encode(),
-        deserialize_auxdata=lambda text: tuple(bytes(text).decode().split()),
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
     )
 
 

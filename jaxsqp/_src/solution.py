@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxsqp._src import messages
-from jaxsqp._src.control import record, serialisable, static
+from jaxsqp._src.control import record, serialisable
 from jaxsqp._src.logbook import History
 
 
@@ -40,7 +42,6 @@ class Solution:
         multipliers: see `Multipliers`.
         history: every iterate with `history=True`, otherwise None.
         aux: with `has_aux=True`, the second result of f at x; otherwise None.
-        method: the name of the method that ran.
     """
 
     x: Any
@@ -54,9 +55,25 @@ class Solution:
     history: History | None
     _worst_row: Array
     _hessian_basis: Array
-    # Pickles from before these fields existed fall back on the defaults.
     aux: Any = None
-    method: str = static(default="active-set")
+    _follows_paper: Any = None
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """The first pickles have neither of the last two fields."""
+        unrecorded = np.zeros(np.shape(fields["success"]), bool)
+        vars(self).update({"aux": None, "_follows_paper": unrecorded} | fields)
+
+    @property
+    def method(self) -> str:
+        """Which method ran. The arrays tell it, so that all solutions have one structure."""
+        if not self._hessian_basis.shape[-1]:
+            return "interior"
+        if isinstance(self._follows_paper, jax.core.Tracer):
+            raise TypeError(
+                "Solution.method needs values, but this solution is being traced. "
+                "Return the solution from the jit or vmap and read it there."
+            )
+        return "luo2011" if np.any(self._follows_paper) else "active-set"
 
     @property
     def message(self) -> str:

@@ -12,7 +12,9 @@ from helpers import (
     hs71_f,
     hs71_g,
     hs71_h,
+    output_of,
     rosenbrock,
+    start_python,
     unit_ball,
 )
 from numpy.testing import assert_allclose
@@ -143,7 +145,7 @@ square = lambda x: jnp.sum(x**2)
         ({"x0": np.ones(2, complex)}, TypeError, "x0 is complex"),
         ({"x0": np.ones(2, np.float16)}, TypeError, "float16"),
         ({"x0": "start"}, TypeError, "x0 contains a str"),
-        ({"x0": np.ones(100_000)}, ValueError, "960 GB"),
+        ({"x0": np.ones(100_000), "hessian": "bfgs"}, ValueError, "960 GB"),
         ({"method": "slsqp"}, ValueError, "'active-set' or 'luo2011'"),
         ({"hessian": "newton"}, ValueError, "'bfgs' or 'exact'"),
         ({"failed_derivative": 0}, ValueError, "'nan' or 'zero'"),
@@ -181,3 +183,18 @@ def test_everything_public_is_listed():
     assert sorted(name for name in vars(jaxsqp) if not name.startswith("_")) == sorted(
         jaxsqp.__all__
     )
+
+
+def test_a_second_process_finds_the_solver_in_the_persistent_cache(tmp_path):
+    script = """
+import jax, jaxsqp
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+assert jaxsqp.solve(lambda x: (x - 1) ** 2, None, 0.0).success
+"""
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (output_of(start_python("-c", script, **settings)) for _ in range(2))
+    assert "cache_misses" in first
+    assert "cache_hits" in second and "cache_misses" not in second

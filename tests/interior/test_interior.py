@@ -1,4 +1,4 @@
-"""The interior method through `solve`. Most tests share one compiled problem, and change its data."""
+"""The interior method through `solve`. Most tests share one compiled problem."""
 
 import pickle
 
@@ -23,6 +23,8 @@ from scipy.optimize import brentq
 
 import jaxsqp
 from jaxsqp import Options, Status, solve
+from jaxsqp._src.interface import api
+from jaxsqp._src.tracing.layout import Layout
 
 N = 120
 TARGET = np.sin(np.arange(N) / 5.0) + 0.01
@@ -197,7 +199,8 @@ def test_keep_feasible_holds_nothing_dense():
 
 def test_the_choice_of_method():
     def chosen(objective, n, **keywords):
-        return jax.eval_shape(lambda x: solve(objective, None, x, **keywords), np.ones(n)).method
+        layout, given = Layout.of(np.ones(n)), api.Keywords.with_defaults(keywords)
+        return api.prepare(objective, None, layout, given)[0].settings.method
 
     chain = lambda x: jnp.sum(jnp.diff(x) ** 4)
     assert chosen(chain, 50_000) == "interior"

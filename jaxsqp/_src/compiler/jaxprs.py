@@ -103,7 +103,7 @@ def carried_positions(equation: JaxprEqn) -> slice:
 
 
 def around(
-    equation: JaxprEqn, nested: list[Callable[..., list[Any]]], inputs: list[Any]
+    equation: JaxprEqn, nested: Sequence[Callable[..., list[Any]]], inputs: list[Any]
 ) -> list[Any]:
     """The same loop or branch, around other bodies."""
     name, params = equation.primitive.name, equation.params

@@ -6,6 +6,7 @@ is none, the result is NaN.
 """
 
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.sparse_kkt import FLOOR_GROWTH, LEAST_FLOOR, MOST_FLOOR, Kkt, power_of_eps
 from jaxsqp._src.model.structure import agrees
 from jaxsqp._src.sparse.matrix import Matrix, Symmetric
+
+T = TypeVar("T")
 
 # Refinement stops at a residual of eps to the first power, and has failed above the second.
 REFINED, USABLE = 13 / 16, 9 / 16
@@ -35,7 +38,7 @@ class SparseSystem:
     sound: Array
 
 
-def _wide(tree: object, like: Array) -> object:
+def _wide(tree: T, like: Array) -> T:
     dtype = np.float64 if has_float64() else like.dtype
     return jax.tree.map(lambda a: a.astype(dtype) if a.dtype == like.dtype else a, tree)
 
@@ -79,7 +82,7 @@ def factorise(
         probe = held.times(irregular_vector(held.scale)) / held.scale
         goal, most_floor = power_of_eps(REFINED, probe), power_of_eps(MOST_FLOOR, probe)
 
-        def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             floor = carry[1] * FLOOR_GROWTH
             is_equality = jnp.arange(rows.size) >= problem.functions.inequalities
             factors = held.regularised(structure, floor, is_equality).factorise(structure.plan)[0]
@@ -105,7 +108,9 @@ def solve(problem: Problem, system: SparseSystem, right: Array) -> Array:
         reduced, plan = _wide(reduced, right), problem.structure.plan
         goal = power_of_eps(REFINED, reduced)
         solution, error, _ = system.held.solve(plan, system.factors, reduced, goal, MOST_SOLVES)
-        usable = system.sound & (error <= max(problem.eps, jnp.finfo(error.dtype).eps) ** USABLE)
+        usable = system.sound & (
+            error <= max(problem.eps, float(jnp.finfo(error.dtype).eps)) ** USABLE
+        )
         solution = jnp.where(usable, solution, jnp.nan).astype(right.dtype)
     step, duals = jnp.split(solution, [force.size])
     step = step + known

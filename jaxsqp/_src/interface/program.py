@@ -103,7 +103,7 @@ class Program:
             _worst_row=worst_row,
             _hessian_basis=outcome.basis,
             aux=self._aux(inputs, report.x),
-            method=self.settings.method,
+            _follows_paper=jnp.full_like(outcome.status, self.settings.follows_paper, bool),
         )
 
     def _aux(self, inputs: Inputs, x: Array) -> PyTree:

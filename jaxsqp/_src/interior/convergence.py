@@ -95,7 +95,7 @@ def assess(
     gain = jnp.where(level & ~state.restoring, 0, jnp.maximum(gain - noise, 0))
     gain = jnp.where(system.found, gain, jnp.inf)
 
-    def whole_test(_: object) -> tuple[Array, ...]:
+    def whole_test(_: object) -> tuple[Array, Array, Array, Array, Array]:
         response = abs(local.hessian).times(size)
         sides = len(view.signs)
         scales = Scales(
@@ -107,9 +107,11 @@ def assess(
             known.peak,
             stopping.negligible_change(point.x, known.x_scale, known.peak),
         )
-        errors = stopping.kkt_errors(problem, point, multipliers, scales, limits.tol)
+        relative, absolute, unopposed = stopping.kkt_errors(
+            problem, point, multipliers, scales, limits.tol
+        )
         distance = jnp.where(level, 0, jnp.sqrt(jnp.mean((step.x / size) ** 2)))
-        errors = Errors(infeasibility, errors[0], errors[1], distance, errors[2])
+        errors = Errors(infeasibility, relative, absolute, distance, unopposed)
         shift = jnp.abs(local.hessian.times(step.x)) + problem.eps**0.5 * response
         leans = (max_abs(shift * size) > LEANING * known.peak) & jnp.any(multipliers != 0)
         passes = stopping.passes(errors, limits.tol) & (gain <= allowed)

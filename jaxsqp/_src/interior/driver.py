@@ -40,7 +40,7 @@ def run(
     dtype = np.dtype(np.float64) if has_float64() else x0.dtype
     view = View(problem, dtype, jax.enable_x64.value)
     with jax.enable_x64(view.user_x64 or has_float64()):
-        outcome = _iterate(settings, view.prepared(), *cast((limits, x0), dtype), warm)
+        outcome = _iterate(settings, view.prepared(), cast(limits, dtype), cast(x0, dtype), warm)
         return cast(outcome, x0.dtype)
 
 

@@ -1,4 +1,4 @@
-"""The step: one equality-constrained subproblem, with the Hessian shifted until it has a minimum."""
+"""The step: one equality-constrained subproblem, its Hessian shifted until it has a minimum."""
 
 from dataclasses import replace
 
@@ -28,21 +28,27 @@ MOST_SOLVES, EASY_SOLVES = 5, 2
 FLOOR_STEP, EASY_FLOOR = 10.0, 1 / 2
 # No scaled slope in the matrix is larger than this, or its floor would mean nothing.
 OUTGROWN = 100.0
-# Restoration's problem has many solutions. A shift of this share of the root of mu takes a near one.
+# Restoration has many solutions. A shift of this share of the root of mu picks a near one.
 PROXIMITY = 1e-2
 
 
 @record
-class Newton:
-    matrix: Kkt
+class Attempt:
+    """A factorisation and a solve. If it failed, the shift and floor are the next to try."""
+
     factors: Array
-    right: Array
     solution: Array  # (dx, d duals)
     shift: Array  # that the inertia called for
     floor: Array
     solves: Array
     attempts: Array
     found: Array
+
+
+@record
+class Newton(Attempt):
+    matrix: Kkt
+    right: Array
 
     @property
     def curves_down(self) -> Array:
@@ -90,8 +96,8 @@ def step(view: View, state: State, local: Local, found: Residuals, wanted: Array
         shifted = plain.shifted(shift + near + known.damping, zero)
         return shifted.regularised(view.structure, floor, is_equality)
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        _, _, shift, floor, _, attempts, _ = carry
+    def attempt(last: Attempt) -> Attempt:
+        shift, floor = last.shift, last.floor
         tried = matrix(shift, floor)
         factors, excess = tried.factorise(plan)
         solution, error, solves = run_if(
@@ -106,22 +112,12 @@ def step(view: View, state: State, local: Local, found: Residuals, wanted: Array
         grown = shift * jnp.where(known.shift == 0, FIRST_GROWTH, SHIFT_GROWTH).astype(shift.dtype)
         shift = jnp.where(good | lifts, shift, jnp.where(shift == 0, first, grown))
         floor = jnp.where(lifts, jnp.minimum(FLOOR_GROWTH * floor, most_floor), floor)
-        return factors, solution, shift, floor, solves, attempts + 1, good
+        return Attempt(factors, solution, shift, floor, solves, last.attempts + 1, good)
 
-    none = jnp.int32(0)
-    blank = (
-        plan.blank(right),
-        jnp.zeros_like(right),
-        zero,
-        known.floor,
-        none,
-        none,
-        jnp.bool_(False),
-    )
-    factors, solution, shift, floor, *counts = loop(
-        lambda c: wanted & ~c[-1] & (c[-2] < MOST_ATTEMPTS), attempt, blank
-    )
-    return Newton(matrix(shift, floor), factors, right, solution, shift, floor, *counts)
+    none, no = jnp.int32(0), jnp.bool_(False)
+    blank = Attempt(plan.blank(right), jnp.zeros_like(right), zero, known.floor, none, none, no)
+    end = loop(lambda last: wanted & ~last.found & (last.attempts < MOST_ATTEMPTS), attempt, blank)
+    return Newton(**vars(end), matrix=matrix(end.shift, end.floor), right=right)
 
 
 def remembered(known: Regularisation, newton: Newton) -> Regularisation:

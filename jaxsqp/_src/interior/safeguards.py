@@ -89,7 +89,7 @@ def escape(view: View, state: State) -> State:
 
 
 def retreat(view: View, state: State) -> State:
-    """Leave a point where something is not finite: for the last good one, or at the start, aside."""
+    """Leave a point where something is not finite: for the last good one or, at first, aside."""
     x, tries = (state.iterate.x + state.anchor) / 2, state.progress.retries
     aside = start.nudged(view, state, NUDGE * (-0.5) ** tries.astype(x.dtype))
     x = jnp.where((state.phase == START) & (tries % 2 == 0), aside, x)

@@ -101,7 +101,7 @@ def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
 
 
 def _scales(view: View, state: State, local: Local) -> Scaling:
-    """The factors that make slopes moderate. At a stationary start, curvature stands in for them."""
+    """The factors that make slopes moderate. At a stationary start, curvature stands in."""
     point, unit = local.point, state.scaling.unit
     response = abs(local.hessian).times(local.size) * local.size
     peak = jnp.maximum(jnp.abs(point.gradient) @ local.size, max_abs(response))
@@ -178,7 +178,7 @@ def with_estimate(view: View, state: State, solution: Array) -> State:
 
 
 def nudged(view: View, state: State, share: Array | float) -> Array:
-    """x, moved by this share of its size, in a direction that shares no symmetry with the problem."""
+    """x, moved by this share of its size, in a direction without any symmetry."""
     iterate = state.iterate
     room = jnp.min(jnp.where(view.binding, iterate.gaps / 2, jnp.inf), axis=0, initial=jnp.inf)
     distance = jnp.where(view.free, jnp.minimum(share * state.metric, room), 0)

@@ -171,7 +171,13 @@ def scipy_method(
             hessian = "bfgs"
         _warn(ignored, session)
 
-        keywords = {"h": rows.h, "bounds": limits, "hessian": hessian, "tol": tol, "verbose": disp}
+        keywords: dict[str, Any] = {
+            "h": rows.h,
+            "bounds": limits,
+            "hessian": hessian,
+            "tol": tol,
+            "verbose": disp,
+        }
         keywords |= {"max_iter": DEFAULT_MAX_ITER if maxiter is None else maxiter}
         # Between calls to the host, kernels would only add to the time to compile.
         keywords |= {"options": Options(single_kernel=not session.functions)}

@@ -1,6 +1,6 @@
 """How the lanes of a `vmap` are scheduled.
 
-In lockstep every loop runs until its slowest lane is done, and nested loops multiply that wait.
+In lockstep every loop runs until its slowest live lane is done, and nested loops add up that wait.
 A wide accelerator is worth it. A CPU is not: there the lanes run one after another, each taking
 only its own branches, with its matrices in the first-level cache.
 """

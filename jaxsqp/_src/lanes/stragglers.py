@@ -22,7 +22,7 @@ HANDOVER, POOL = 16, 64
 def run(
     one_pass: Callable[[list[Any], Lanes], Lanes], fixed: list[Any], wide: list[bool], state: Lanes
 ) -> list[Any]:
-    """Apply `one_pass(fixed, state)` until no lane runs. `wide` tells which fixed values have lanes."""
+    """Apply `one_pass(fixed, state)` until no lane runs. The `wide` fixed values have lanes."""
 
     def until(left: Any, fixed: list[Any], state: Lanes) -> Lanes:
         return loop(lambda s: jnp.sum(s[0]) > left, functools.partial(one_pass, fixed), state)

@@ -16,7 +16,7 @@ from jax.extend.core import JaxprEqn
 
 from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, apply, shape_of
 
-# Up to this many multiplications in each lane, a product costs less as a sum than as a library call.
+# Up to this many multiplications in each lane, a product is cheaper as a sum than as a call.
 SMALL_PRODUCT = 4096
 
 _FLOATS = (np.float32, np.float64)
@@ -127,10 +127,11 @@ def _by_rule(equation: JaxprEqn, inputs: list[Any], wide: list[bool], lanes: int
         return _reduced(name, inputs[0], params["axes"])
     if (changes := _with_lanes(equation, lanes)) is not None:
         return apply(equation.replace(params=params | changes), [*map(full, range(len(inputs)))])
-    if name == "dot_general" and isinstance(params["precision"], tuple | None):
-        # A large matrix that the lanes share is better used in one matrix product.
-        if all(has or np.size(v) <= SMALL_PRODUCT for v, has in zip(inputs, wide, strict=True)):
-            return _summed_product(equation, full(0), full(1))
+    # A large matrix that the lanes share is better used in one matrix product.
+    shared = max((np.size(v) for v, has in zip(inputs, wide, strict=True) if not has), default=0)
+    is_plain = name == "dot_general" and isinstance(params["precision"], tuple | None)
+    if is_plain and shared <= SMALL_PRODUCT:
+        return _summed_product(equation, full(0), full(1))
     if name == "dynamic_update_slice" and any(wide[2:]):
         return _selected_update(full(0), full(1), [*map(jnp.asarray, inputs[2:])])
     return None
@@ -145,4 +146,4 @@ def widened(equation: JaxprEqn, inputs: list[Any], lanes: int) -> list[Any]:
     if found is None:
         axes = [-1 if has else None for has in wide]
         return jax.vmap(lambda *own: apply(equation, own), axes, -1)(*inputs)
-    return found if isinstance(found, list | tuple) else [found]
+    return list(found) if isinstance(found, list | tuple) else [found]

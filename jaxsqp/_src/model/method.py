@@ -15,7 +15,7 @@ from jaxsqp._src.status import RUNNING, Status
 
 @record
 class WarmStart:
-    """What an earlier solve passes on. A basis may be empty; all zeros mean that there is nothing."""
+    """What an earlier solve passes on. Its basis may be empty, and zeros mean nothing."""
 
     multipliers: Array
     basis: Array

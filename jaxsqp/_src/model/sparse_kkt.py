@@ -32,6 +32,15 @@ def power_of_eps(exponent: float, like: Array) -> Array:
 
 
 @record
+class _Refinement:
+    solution: Array
+    residual: Array
+    error: Array
+    improved: Array
+    count: Array
+
+
+@record
 class Kkt:
     """The matrix in scaled unknowns. Right sides and solutions are in the problem's own."""
 
@@ -80,18 +89,14 @@ class Kkt:
         right = right * self.scale
         size = max_abs(right)
 
-        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            solution, residual, error, _, count = carry
-            solution = solution + plan.solve(factors, residual)
+        def refine(last: _Refinement) -> _Refinement:
+            solution = last.solution + plan.solve(factors, last.residual)
             residual = right - self.times(solution)
             terms = size + jnp.minimum(max_abs(solution), CREDIBLE_GROWTH * size)
-            left = jnp.where(size == 0, 0, max_abs(residual) / terms)
-            return solution, residual, left, left < error, count + 1
+            error = jnp.where(size == 0, 0, max_abs(residual) / terms)
+            return _Refinement(solution, residual, error, error < last.error, last.count + 1)
 
         unknown = jnp.full_like(size, jnp.inf)
-        solution, _, error, _, count = loop(
-            lambda c: (c[2] > goal) & c[3] & (c[4] < most),
-            refine,
-            (jnp.zeros_like(right), right, unknown, jnp.bool_(True), jnp.int32(0)),
-        )
-        return solution * self.scale, error, count
+        first = _Refinement(jnp.zeros_like(right), right, unknown, jnp.bool_(True), jnp.int32(0))
+        end = loop(lambda r: (r.error > goal) & r.improved & (r.count < most), refine, first)
+        return end.solution * self.scale, end.error, end.count

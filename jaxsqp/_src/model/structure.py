@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +36,7 @@ def agrees(matrix: Matrix | Symmetric, product: Array, x: Array, least: Array, e
     """Whether the entries give this product with the irregular vector. Only then is it sure that
     the pattern has missed none. Errors that are rounding beside `least` do not count."""
     probe = irregular_vector(x)
-    terms = abs(matrix).times(jnp.abs(probe))
+    terms = cast(Matrix, abs(matrix)).times(jnp.abs(probe))
     allowed = MISMATCH * terms + eps**0.5 * jnp.maximum(max_abs(terms), least)
     return ~jnp.any((jnp.abs(matrix.times(probe) - product) > allowed) & jnp.isfinite(product))
 

@@ -117,7 +117,7 @@ def _digest(*arrays: Any) -> bytes:
     total = hashlib.sha256()
     for array in arrays:
         total.update(repr(array.shape).encode())
-        total.update(np.ascontiguousarray(array).view(np.uint8))
+        total.update(array.tobytes())
     return total.digest()
 
 
@@ -186,7 +186,8 @@ def find(traced: Traced, parameters: list[Any], budget: int = MOST_ENTRIES) -> S
     findings = _findings.found_or_made(problem, unsearched)
     if isinstance(findings.programs, Exception):
         raise TypeError(*findings.programs.args) from findings.programs.__cause__
-    found = findings.facts and _by_facts.get((problem, _as_read(findings.facts, parameters)))
+    last = findings.facts
+    found = None if last is None else _by_facts.get((problem, _as_read(last, parameters)))
     if found is None:
         facts = Facts(parameters)
         try:

@@ -50,7 +50,7 @@ def _orthogonalised(
     is_data = indices(count + n) < count
     weights, least = jnp.where(is_data, 1, damping), (DEPENDENT_ULPS * eps) ** 2
 
-    def take_out(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take_out(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         lines, gradient, full_rank = carry
         line = pick(lines, k)
         square, spread = weights @ line**2, line[count:] @ line[count:]

@@ -56,7 +56,9 @@ class _Walk:
         given = [*map(known, getattr(program, "consts", ())), *inputs]
         scope = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
         steps = needed(jaxpr)
-        last_use = {id(atom): equation for equation in steps for atom in equation.invars}
+        last_use: dict[int, Any] = {
+            id(atom): equation for equation in steps for atom in equation.invars
+        }
         last_use |= dict.fromkeys(map(id, jaxpr.outvars))
 
         def read(atoms: Sequence[Any]) -> list[Value]:
@@ -234,7 +236,7 @@ class _Walk:
             results = self.run(body, [*inputs[: carried.start], *carry, *own])
             pairs = zip(results[: len(carry)], body.jaxpr.outvars, strict=False)
             carry, collected[k] = [_settled(*pair) for pair in pairs], results[len(carry) :]
-            total += sum(value.sets.nnz for value in collected[k] if value.sets is not None)
+            total += sum(getattr(value.sets, "nnz", 0) for value in collected[k])
             self.budget.check(total)
         stacks = []
         for i, atom in enumerate(body.jaxpr.outvars[len(carry) :]):

@@ -32,7 +32,9 @@ class Operation:
         self.inputs, self.width, self.budget, self.facts = inputs, width, budget, facts
         self.shapes = list(map(shape_of, equation.invars))
         self.results = list(map(shape_of, equation.outvars))
-        self.moving = {i: value.sets for i, value in enumerate(inputs) if value.sets is not None}
+        self.moving: dict[int, Any] = {
+            i: value.sets for i, value in enumerate(inputs) if value.sets is not None
+        }
 
     def sets(self) -> list[Sets]:
         if self.name in MOVEMENTS:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxsqp._src.compiler.jaxprs import apply
 from jaxsqp._src.sparse.patterns.movement import MOVEMENTS, moved
 
 # One row for each entry of an array, and one column for each entry of the program's input.
-Sets = sparse.csr_array
+Sets: TypeAlias = sparse.csr_array
 # An entry of `Sets` is this if its coefficient depends on x. It survives every sum.
 VARIES = np.inf
 

@@ -1,0 +1,105 @@
+"""The interior method: beside Ipopt and the dense method, warm-started, and differentiated."""
+
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxsqp
+from benchmarks import workloads
+from benchmarks.timing import isolated, peak_megabytes, race
+from benchmarks.workloads import Workload
+
+SIZES = {"cart-pole": (50, 1000, 10_000), "membrane": (20, 100)}
+# Horizons on both sides of the size from which "auto" takes the interior method.
+CROSSOVER = 8, 20
+TICKS = 30
+
+
+def _workload(name: str, size: int) -> Workload:
+    return workloads.cart_pole(1, size) if name == "cart-pole" else workloads.membrane(size)
+
+
+def _solver(workload: Workload, **keywords: Any) -> Any:
+    f, g, h = workload.jax_functions()
+
+    def solve(p: Any = workload.parameters[0], x0: Any = workload.starts[0], **more: Any) -> Any:
+        return jaxsqp.solve(f, g, x0, h, workload.bounds, (p,), **keywords, **more)
+
+    return solve
+
+
+def beside_ipopt(name: str, size: int) -> dict[str, float]:
+    from benchmarks import peers
+
+    workload, began = _workload(name, size), time.perf_counter()
+    ours = _solver(workload)
+    jax.block_until_ready(ours())
+    first, megabytes = time.perf_counter() - began, peak_megabytes()
+    ipopt, limits = peers.casadi_solver(workload, "CasADi Ipopt", compiled=False)
+    given = {"x0": workload.starts[0], "p": workload.parameters[0], **limits}
+    timed = race({"ours": ours, "Ipopt": lambda: float(ipopt(**given)["f"])}, rounds=2)
+    (seconds, sol), (peer_seconds, value) = timed.values()
+    assert sol.success and sol.fun <= value + 1e-6 * max(abs(value), 1)
+    return {
+        "variables": workload.starts.shape[1],
+        "ms": 1e3 * seconds,
+        "iterations": int(sol.iterations),
+        "Ipopt / jaxsqp": peer_seconds / seconds,
+        "first call, s": first,
+        "megabytes": megabytes,
+    }
+
+
+def dense_over_interior(horizon: int) -> float:
+    workload = workloads.cart_pole(1, horizon)
+    solvers = {m: jax.jit(_solver(workload, method=m)) for m in ("active-set", "interior")}
+    (dense, one), (interior, other) = race(solvers).values()
+    assert np.isclose(one.fun, other.fun, rtol=1e-6)
+    return dense / interior
+
+
+def closed_loop() -> dict[str, float]:
+    """Mean iterations. Each plan starts from the last, moved on by a stage."""
+    workload = workloads.cart_pole(1)
+    solve = _solver(workload)
+
+    def moved_on(by_variable: jax.Array) -> jax.Array:
+        return jnp.concatenate([by_variable[5:], by_variable[-5:]])
+
+    def tick(last: jaxsqp.Solution, _: None) -> tuple[jaxsqp.Solution, Any]:
+        x0 = moved_on(last.x)
+        warm, cold = solve(x0[:4], x0, warm_start=last), solve(x0[:4], x0)
+        return warm, (warm.iterations, cold.iterations, warm.success & cold.success)
+
+    warm, cold, right = jax.lax.scan(tick, solve(), length=TICKS)[1]
+    assert right.all()
+    return {"warm": float(warm.mean()), "cold": float(cold.mean())}
+
+
+def gradient() -> dict[str, float]:
+    workload = workloads.cart_pole(1, 1000)
+    solve, state, step = _solver(workload), workload.parameters[0], 1e-3 * np.ones(4)
+    effort = jax.jit(lambda p: jnp.mean(solve(p).x[4::5] ** 2))
+    both = jax.jit(jax.value_and_grad(effort))
+    (alone, _), (with_slope, (_, slope)) = race(
+        {"alone": lambda: effort(state), "both": lambda: both(state)}
+    ).values()
+    differenced = (effort(state + step) - effort(state - step)) / 2
+    return {"solves": with_slope / alone, "error": float(abs(slope @ step / differenced - 1))}
+
+
+def report() -> dict[str, Any]:
+    results = {
+        f"{name}, {size}": isolated(beside_ipopt, name, size)
+        for name, sizes in SIZES.items()
+        for size in sizes
+    }
+    results |= {f"dense / interior, {k}": isolated(dense_over_interior, k) for k in CROSSOVER}
+    results |= {"closed loop": isolated(closed_loop), "gradient": isolated(gradient)}
+    print()
+    for name, value in results.items():
+        print(f"{name}: {value}")
+    return results
