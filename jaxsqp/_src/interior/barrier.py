@@ -16,7 +16,7 @@ from jaxsqp._src.interior.view import View
 SOLVED_WITHIN, DECREASE, SUPERLINEAR = 10.0, 0.2, 1.5
 # Multipliers above this, on average, scale the errors that they are part of.
 LARGE_MULTIPLIER = 100.0
-# A lone bound would push x away for ever where f is level, so it also pulls with this share of mu.
+# A lone bound or a row would push x away for ever where f is level, so it pulls by this times mu.
 PULL = 1e-5
 # Scaled errors within this many ulps are rounding, and no reason to keep mu up.
 ERROR_ULPS = 1e3
@@ -58,10 +58,15 @@ def _pull(view: View, state: State) -> Array:
     return jnp.where(lone, PULL / state.scaling.unit, 0)
 
 
+def slack_pull(view: View, state: State) -> Array:
+    return PULL * state.scaling.of_rows[: view.inequalities]
+
+
 def value(view: View, state: State, iterate: Iterate) -> Array:
     """The barrier, over mu."""
     logs = jnp.log(jnp.append(iterate.slacks, jnp.prod(iterate.gaps, axis=0)))
-    return jnp.sum(_pull(view, state) * iterate.gaps) - jnp.sum(logs)
+    pulls = jnp.sum(_pull(view, state) * iterate.gaps) + slack_pull(view, state) @ iterate.slacks
+    return pulls - jnp.sum(logs)
 
 
 def slope(view: View, state: State) -> Array:
@@ -72,7 +77,8 @@ def slope(view: View, state: State) -> Array:
 def residuals(view: View, state: State, local: Local) -> Residuals:
     point, iterate, scale = local.point, state.iterate, state.objective_scale
     rows, of_rows = local.residual(view, point.rows, iterate.slacks), state.scaling.of_rows
-    gradient = jnp.where(state.restoring, 0, point.gradient) + point.jacobian.combine(iterate.duals)
+    weights = iterate.duals - view.padded(state.mu * slack_pull(view, state))
+    gradient = jnp.where(state.restoring, 0, point.gradient) + point.jacobian.combine(weights)
     forces = jnp.sum(jnp.abs(iterate.duals) / of_rows) + jnp.sum(iterate.bound_duals)
     average = scale * forces / jnp.maximum(view.count + jnp.sum(view.binding), 1)
     weight = scale / jnp.maximum(average / LARGE_MULTIPLIER, 1)

@@ -35,6 +35,7 @@ class Assessment:
     infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
     clearly_violated: Array
     patterns_hold: Array
+    allowed_gap: Array
 
 
 def allowed_gap(state: State, local: Local, found: Residuals, tol: Array) -> Array:
@@ -153,4 +154,5 @@ def assess(
         infeasibility=infeasibility,
         clearly_violated=~nearly_feasible & beyond_rounding,
         patterns_hold=patterns_hold,
+        allowed_gap=allowed,
     )

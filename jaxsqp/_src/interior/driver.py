@@ -61,8 +61,7 @@ def _iterate(
         judged = convergence.assess(view, state, local, found, system, limits)
         theta = search.violation(state, local, found.rows)
         decision = termination.decide(view, state, local, system, judged, theta, limits)
-        state = replace(state, status=decision.status)
-        state, shown = termination.keep_better(view, state, local, judged.report)
+        state, shown = termination.keep_better(view, state, local, judged, decision)
         history = logbook.write(history, state.iterations, entry := _entry(state, shown))
         if settings.verbose:
             is_new = state.progress.retries == 0

@@ -110,7 +110,8 @@ def objective_slope(
 ) -> Array:
     """The change of φ that the step predicts."""
     iterate = state.iterate
-    of_barrier = barrier.slope(view, state) @ step.x - jnp.sum(step.slacks / iterate.slacks)
+    of_slacks = (barrier.slack_pull(view, state) - 1 / iterate.slacks) @ step.slacks
+    of_barrier = barrier.slope(view, state) @ step.x + of_slacks
     of_violation = found.rows @ (iterate.duals + step.duals - state.scaling.of_rows**2 * found.rows)
     of_objective = jnp.where(state.restoring, of_violation, local.point.gradient @ step.x)
     return of_objective + state.mu * of_barrier

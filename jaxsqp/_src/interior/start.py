@@ -95,6 +95,7 @@ def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
         feasible=problem.satisfies_g(rows),
         step_size=zero,
         best=best,
+        vouched=jnp.bool_(False),
         iterations=jnp.int32(0),
         status=status,
     )

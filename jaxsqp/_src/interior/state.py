@@ -85,6 +85,7 @@ class State:
     feasible: Array  # some iterate had g <= 0, so all that are reported later must
     step_size: Array
     best: Report
+    vouched: Array  # the best point has passed the test, and is only being checked for a saddle
     iterations: Array
     status: Array
 

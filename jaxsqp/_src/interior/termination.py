@@ -25,8 +25,13 @@ MAX_RETRIES = 40
 @record
 class Decision:
     status: Array
+    passed: Array  # the current point
     escapes: Array
     ends_restoration: Array
+
+
+def _is_lower(state: State, found: Assessment) -> Array:
+    return (found.report.shortfall == 0) & (found.report.fun < state.best.fun - found.allowed_gap)
 
 
 def decide(
@@ -45,7 +50,7 @@ def decide(
     ends = state.restoring & (theta <= share * state.restoration.violation) & local.finite
     escapes = (solved | (exhausted & ~ends)) & system.curves_down
     escapes &= state.progress.escapes < safeguards.MOST_ESCAPES
-    escapes &= state.iterations < limits.max_iter
+    escapes &= (state.iterations < limits.max_iter) & ~state.vouched
 
     unrestorable = exhausted & ~ends & ~escapes
     stalls = (spent & ~ends) | unrestorable | (state.progress.retries > MAX_RETRIES)
@@ -63,16 +68,23 @@ def decide(
         (solved & ~escapes & local.finite, Status.CONVERGED),
     ):
         status = jnp.where(condition, int(verdict), status)
-    return Decision(status, escapes & local.finite, ends)
+    # A check for a saddle that finds nothing lower leaves the verdict that it put off.
+    stands = state.vouched & ~_is_lower(state, found) & ((status != RUNNING) | stuck)
+    status = jnp.where(stands, int(Status.CONVERGED), status)
+    passed = solved & local.finite & ~stands
+    return Decision(status, passed, escapes & local.finite, ends)
 
 
-def keep_better(view: View, state: State, local: Local, current: Report) -> tuple[State, Report]:
-    """The state with its best point, and the point to show for this iterate.
+def keep_better(
+    view: View, state: State, local: Local, found: Assessment, decision: Decision
+) -> tuple[State, Report]:
+    """The state with its status and best point, and the point to show for this iterate.
 
     Less violation wins, and then lower f. Once g <= 0 has held, no point without it is shown.
     """
     best, holds = state.best, view.problem.satisfies_g(local.point.rows) & local.finite
-    conclusive = (state.status == int(Status.CONVERGED)) | (state.status == int(Status.UNBOUNDED))
+    current, state = found.report, replace(state, status=decision.status)
+    conclusive = decision.passed | (state.status == int(Status.UNBOUNDED))
     admissible = holds | (~state.feasible & local.finite) | conclusive
     # The start, as it was given, was judged before there was a tolerance.
     is_start = (state.iterations == 0) & (best.shortfall <= max_abs(current.violations))
@@ -80,8 +92,10 @@ def keep_better(view: View, state: State, local: Local, current: Report) -> tupl
     no_worse = (current.shortfall < shortfall) | (
         (current.shortfall == shortfall) & (current.fun <= best.fun)
     )
-    replaces = admissible & (no_worse | conclusive | (holds & ~state.feasible))
+    no_worse = jnp.where(state.vouched, _is_lower(state, found), no_worse)
+    replaces = admissible & (no_worse | conclusive | (holds & ~state.feasible & ~state.vouched))
     optimality = jnp.where(jnp.isnan(best.optimality) & local.finite, 1, best.optimality)
     best = choose(replaces, current, replace(best, shortfall=shortfall, optimality=optimality))
-    state = replace(state, best=best, feasible=state.feasible | holds)
+    vouched = jnp.where(replaces, decision.passed, state.vouched)
+    state = replace(state, best=best, vouched=vouched, feasible=state.feasible | holds)
     return state, choose(admissible, current, best)
