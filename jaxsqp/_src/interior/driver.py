@@ -73,7 +73,7 @@ def _iterate(
     history = logbook.begin(settings.history_rows, _entry(state, state.best))
     state, history = loop(lambda carry: carry[0].status == RUNNING, one_pass, (state, history))
     no_basis = jnp.zeros((0, 0), view.dtype)
-    return Outcome(state.best, state.status, state.iterations, state.metric, no_basis, history)
+    return Outcome(state.best, state.status, state.iterations, state.size, no_basis, history)
 
 
 def _entry(state: State, report: Report) -> History:

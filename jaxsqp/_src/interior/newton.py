@@ -26,7 +26,7 @@ REFINED, USABLE = 9 / 16, 1 / 3
 MOST_SOLVES, EASY_SOLVES = 5, 2
 # The floor then rises by this factor, up to eps to this power.
 FLOOR_STEP, EASY_FLOOR = 10.0, 1 / 2
-# No scaled slope in the matrix is larger than this, or its floor would mean nothing.
+# No scaled slope or variable is larger than this, or the shift and the floor would mean nothing.
 OUTGROWN = 100.0
 # Restoration has many solutions. A shift of this share of the root of mu picks a near one.
 PROXIMITY = 1e-2
@@ -67,14 +67,15 @@ def _subproblem(view: View, state: State, local: Local, found: Residuals) -> tup
     iterate, mu, hessian = state.iterate, state.mu, local.hessian
     of_g, estimating = iterate.duals[: view.inequalities], state.estimating
     # The scales of the start are kept, unless x or the slopes have outgrown them.
-    slope = jnp.where(state.restoring, 0, max_abs(local.point.gradient * state.metric))
+    metric = jnp.maximum(state.scaling.unit, jnp.abs(iterate.x) / OUTGROWN)
+    slope = jnp.where(state.restoring, 0, max_abs(local.point.gradient * metric))
     root = jnp.sqrt(jnp.minimum(state.objective_scale, OUTGROWN / slope))
-    steepest = local.point.jacobian.largest_in_rows(state.metric)
-    of_x = root * state.metric * view.free
+    steepest = local.point.jacobian.largest_in_rows(metric)
+    of_x = root * metric * view.free
     of_rows = jnp.minimum(state.scaling.of_rows, OUTGROWN / steepest) / root
     diagonal = hessian.diagonal + jnp.sum(iterate.bound_duals / iterate.gaps, axis=0)
     hessian = Symmetric(
-        jnp.where(estimating, (root * state.metric) ** -2, diagonal),
+        jnp.where(estimating, (root * metric) ** -2, diagonal),
         hessian.lower.with_entries(jnp.where(estimating, 0, hessian.lower.entries)),
     )
     softness = jnp.where(state.restoring, state.scaling.of_rows**-2, 0)

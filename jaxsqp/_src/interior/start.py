@@ -182,5 +182,5 @@ def nudged(view: View, state: State, share: Array | float) -> Array:
     """x, moved by this share of its size, in a direction without any symmetry."""
     iterate = state.iterate
     room = jnp.min(jnp.where(view.binding, iterate.gaps / 2, jnp.inf), axis=0, initial=jnp.inf)
-    distance = jnp.where(view.free, jnp.minimum(share * state.metric, room), 0)
+    distance = jnp.where(view.free, jnp.minimum(share * state.size, room), 0)
     return iterate.x + distance * irregular_vector(iterate.x)

@@ -102,6 +102,5 @@ class State:
         return jnp.where(self.restoring, 1, self.scaling.of_f)
 
     @property
-    def metric(self) -> Array:
-        """The size of each variable, as the steps see it."""
+    def size(self) -> Array:
         return jnp.maximum(jnp.abs(self.iterate.x), self.scaling.unit)
