@@ -90,7 +90,7 @@ def _subproblem(view: View, state: State, local: Local, found: Residuals) -> tup
 def step(view: View, state: State, local: Local, found: Residuals, wanted: Array) -> Newton:
     plain, right = _subproblem(view, state, local, found)
     plan, known, is_equality = view.structure.plan, state.regularisation, ~view.is_g
-    near = jnp.where(state.restoring, PROXIMITY * jnp.sqrt(state.mu), 0)
+    near = jnp.where(state.restoring, PROXIMITY * jnp.sqrt(state.objective_scale * state.mu), 0)
     most_floor, zero = power_of_eps(MOST_FLOOR, right), jnp.zeros_like(known.shift)
 
     def matrix(shift: Array, floor: Array) -> Kkt:

@@ -91,7 +91,7 @@ def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
         filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, view.dtype), jnp.int32(0), zero + 1),
         regularisation=Regularisation(zero, power_of_eps(FIRST_FLOOR, zero), zero),
         progress=fresh_progress(zero),
-        restoration=Restoration(zero, zero, jnp.bool_(False)),
+        restoration=Restoration(zero, zero + 1, zero, jnp.bool_(False)),
         feasible=problem.satisfies_g(rows),
         step_size=zero,
         best=best,

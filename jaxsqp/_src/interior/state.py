@@ -67,6 +67,7 @@ class Progress:
 @record
 class Restoration:
     violation: Array  # on entry
+    scale: Array  # of its objective
     mu: Array  # to return to
     second_order: Array  # the model includes the rows' curvature; otherwise it is Gauss–Newton
 
@@ -99,7 +100,7 @@ class State:
 
     @property
     def objective_scale(self) -> Array:
-        return jnp.where(self.restoring, 1, self.scaling.of_f)
+        return jnp.where(self.restoring, self.restoration.scale, self.scaling.of_f)
 
     @property
     def size(self) -> Array:
