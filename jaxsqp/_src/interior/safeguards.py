@@ -63,7 +63,12 @@ def _restarted(view: View, state: State, mu: Array, of_h: Array | float, phase: 
 def begin_restoration(view: View, state: State, found: Residuals, theta: Array) -> State:
     scaled = state.scaling.of_rows * found.rows
     mu = RESTORATION_MU * max_abs(scaled) * jnp.minimum(max_abs(scaled), 1)
-    state = replace(state, restoration=Restoration(theta, jnp.minimum(max_abs(scaled), 1) ** -2, state.mu, jnp.bool_(False)))
+    state = replace(
+        state,
+        restoration=Restoration(
+            theta, jnp.minimum(max_abs(scaled), 1) ** -2, state.mu, jnp.bool_(False)
+        ),
+    )
     return _restarted(view, state, mu, state.scaling.of_rows * scaled, RESTORE)
 
 

@@ -1,6 +1,6 @@
 """The numeric phase for a CPU: loops over the tiles, in one kernel whose size is that of its code.
 
-The factors are U = LD below the diagonal and D⁻¹ on it. No loop reads one place of an array and
+The factors are U = LD below the diagonal and D's own factors on it. No loop reads one place of an array and
 writes another, since XLA would then copy the array on each pass.
 """
 
@@ -15,7 +15,7 @@ from jaxsqp._src.algebra.dense import pick, put
 from jaxsqp._src.compiler.kernel import as_kernel
 from jaxsqp._src.control import loop, record
 from jaxsqp._src.sparse.ldl.symbolic import Layout
-from jaxsqp._src.sparse.ldl.tiles import inverse, product, times
+from jaxsqp._src.sparse.ldl.tiles import divided, pivoted, product, solved, times
 
 T = TypeVar("T")
 
@@ -39,7 +39,7 @@ def _factorise(
 
         def take_update(k: Array, work: Array) -> Array:
             pivot, own, last = pick(sources, k)
-            weights = product(pick(factors, pivot), pick(factors, own).T)
+            weights = divided(pick(factors, pivot), pick(factors, own).T)
 
             # A product for a row that this column lacks is zero, so it may land anywhere.
             def subtract(p: Array, work: Array) -> Array:
@@ -49,7 +49,7 @@ def _factorise(
             return _over(own, last, subtract, work)
 
         work = _over(pick(row_starts, j), pick(row_starts, j + ONE), take_update, work)
-        pivot, count = inverse(pick(work, j))
+        pivot, count = pivoted(pick(work, j))
         stored = _over(
             top + ONE,
             end,
@@ -68,7 +68,7 @@ def _solve(starts: Array, rows: Array, factors: Array, right: Array, blank: Arra
     def forward(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, own = state  # own is rest[j], carried because reading it here would copy rest
         top = pick(starts, j)
-        scaled = times(pick(factors, top), own)
+        scaled = solved(pick(factors, top), own)
 
         def subtract(p: Array, rest: Array) -> Array:
             row = pick(rows, p)
@@ -87,7 +87,7 @@ def _solve(starts: Array, rows: Array, factors: Array, right: Array, blank: Arra
             return total - times(pick(factors, p).T, pick(x, pick(rows, p)))
 
         total = _over(top + ONE, pick(starts, j + ONE), subtract, pick(rest, j))
-        return put(x, j, times(pick(factors, top), total))
+        return put(x, j, solved(pick(factors, top), total))
 
     return _over(0, count, backward, blank)
 

@@ -27,12 +27,26 @@ def _pivot(block: Array) -> tuple[Array, Array]:
     return lax.optimization_barrier(adjugate / determinant[..., None, None]), negatives
 
 
-def inverse(tile: Array) -> tuple[Array, Array]:
-    """The inverse of a symmetric tile from its lower half, and its negative eigenvalues' number."""
+def pivoted(tile: Array) -> tuple[Array, Array]:
+    """The factors of a symmetric tile from its lower half, and its negative eigenvalues' number.
+
+    The inverses of its two pivots are on the diagonal, and the multiplier between them is below it.
+    """
     first, in_first = _pivot(tile[..., :PAIR, :PAIR])
     coupling = tile[..., PAIR:, :PAIR]
     lower = product(coupling, first)
     second, in_second = _pivot(tile[..., PAIR:, PAIR:] - product(lower, coupling.mT))
-    corner = -product(second, lower)
-    top = jnp.concatenate([first - product(lower.mT, corner), corner.mT], -1)
-    return jnp.concatenate([top, jnp.concatenate([corner, second], -1)], -2), in_first + in_second
+    halves = jnp.concatenate([first, lower.mT], -1), jnp.concatenate([lower, second], -1)
+    return jnp.concatenate(halves, -2), in_first + in_second
+
+
+def divided(factors: Array, right: Array) -> Array:
+    """A tile's inverse times a matrix. Forming the inverse would lose the digits that cancel."""
+    top, lower = right[..., :PAIR, :], factors[..., PAIR:, :PAIR]
+    bottom = product(factors[..., PAIR:, PAIR:], right[..., PAIR:, :] - product(lower, top))
+    top = product(factors[..., :PAIR, :PAIR], top) - product(lower.mT, bottom)
+    return jnp.concatenate([top, bottom], -2)
+
+
+def solved(factors: Array, vector: Array) -> Array:
+    return divided(factors, vector[..., None])[..., 0]

@@ -1,7 +1,7 @@
 """The numeric phase for any device: waves of independent tiles, all of one width, in a scan.
 
 The factors are those of `columns`. A column's work can start once all columns that update it are
-done. Each piece of work inverts its own pivot, which costs arithmetic but saves launches.
+done. Each piece of work factorises its own pivot, which costs arithmetic but saves launches.
 """
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxsqp._src.algebra.dense import take
 from jaxsqp._src.control import device_varying, record
 from jaxsqp._src.sparse.ldl.symbolic import Layout
-from jaxsqp._src.sparse.ldl.tiles import inverse, product, times
+from jaxsqp._src.sparse.ldl.tiles import divided, pivoted, product, solved, times
 
 # Launching a wave costs about as much as this many pieces of work in it.
 LAUNCH_COST = 16
@@ -75,21 +75,21 @@ class Waves:
 
         def update(tiles: Array, wave: Array) -> tuple[Array, None]:
             left, right, pivot = take(tiles, wave[1:])
-            weights = lax.optimization_barrier(product(inverse(pivot)[0], right.mT))
+            weights = lax.optimization_barrier(divided(pivoted(pivot)[0], right.mT))
             return _subtract(tiles, wave[0], product(left, weights)), None
 
         tiles = lax.scan(update, device_varying(matrix), self.updates)[0]
-        pivots, negatives = inverse(take(tiles, self.diagonal))
+        pivots, negatives = pivoted(take(tiles, self.diagonal))
         return tiles.at[self.diagonal].set(pivots), jnp.sum(negatives, dtype=jnp.int32)
 
     def solve(self, factors: Array, right: Array) -> Array:
         def sweep(waves: Array, transposed: bool, start: Array) -> Array:
             def substitute(rest: Array, wave: Array) -> tuple[Array, None]:
                 tile, pivot = take(factors, wave[2:])
-                known = times(pivot, take(rest, wave[1]))
+                known = solved(pivot, take(rest, wave[1]))
                 return _subtract(rest, wave[0], times(tile.mT if transposed else tile, known)), None
 
             return lax.scan(substitute, device_varying(start), waves)[0]
 
         rest = sweep(self.backward, True, sweep(self.forward, False, right))
-        return times(take(factors, self.diagonal), rest)
+        return solved(take(factors, self.diagonal), rest)
