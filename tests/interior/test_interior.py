@@ -170,13 +170,22 @@ def test_a_small_nonconvex_problem_from_many_starts():
     assert_allclose(result.all.x, np.tile(HS71_SOLUTION, (16, 1)), atol=1e-6)
 
 
-def test_rows_that_only_touch_give_no_false_success():
+def test_variables_in_far_apart_units():
+    random = np.random.default_rng(0)
+    units, targets = 10 ** random.uniform(-16, 12, (100, 3)), random.uniform(1, 3, (100, 3))
+    near, row = lambda x, u, y: distance(x / u, y), lambda x, u, _: jnp.sum(x / u) - 2
+    sol = jax.vmap(lambda u, y: solve(near, row, u, args=(u, y), method="interior"))(units, targets)
+    assert sol.success.all()
+    assert_allclose(sol.fun, (targets.sum(1) - 2) ** 2 / 6, rtol=1e-6)
+
+
+def test_rows_that_only_touch_give_no_false_success(float32):
     random = np.random.default_rng(0)
     targets, starts = 2 * random.normal(size=(300, 2)), random.uniform(-1, 1, (300, 2))
     circle = lambda x, _: x @ x - 1
     nearest = lambda x0, y: solve(distance, None, x0, circle, (-1, 1), (y,), method="interior")
     sol = jax.vmap(nearest)(starts, targets)
-    right = np.isclose(sol.fun, (np.linalg.norm(targets, axis=1) - 1) ** 2 / 2, atol=1e-6)
+    right = np.isclose(sol.fun, (np.linalg.norm(targets, axis=1) - 1) ** 2 / 2, atol=1e-4)
     assert right[sol.success].all() and sol.success.mean() > 0.95
 
 

@@ -19,9 +19,10 @@ from jaxsqp._src.model.stopping import Errors, Limits, Scales
 NEAR_EXPONENT = 1 / 4
 # Where f is level, the summed gap is compared with this share of its largest change, or of 1.
 LEVEL_SHARE = 0.1
-# Curvature that would undo the balance within the next step, or within the rounding of x, by this
-# share of the largest change of f, shows that the multipliers lean on a row that only touches.
-LEANING = 1e-2
+# Curvature that would undo the balance within the next step, or within the rounding of x, by these
+# shares of the largest change of f and of the variable's own forces, shows that the multipliers
+# lean on a row that only touches.
+LEANING, OWN_SHARE = 1e-2, 0.1
 
 
 @record
@@ -60,9 +61,7 @@ def _active(view: View, state: State, local: Local, found: Residuals, response: 
     The two shares multiply to about mu, so near a solution one of them is tiny.
     """
     point, iterate, m = local.point, state.iterate, view.inequalities
-    forces = (
-        jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals)) + response
-    )
+    forces = local.forces + response
     forces += view.problem.eps**0.5 * state.scaling.peak / local.size
     shares = iterate.duals * point.jacobian.largest_in_rows(ratio(view.free, forces))
     of_g = shares[:m] * local.row_scale[:m] > iterate.slacks
@@ -113,16 +112,21 @@ def assess(
         )
         distance = jnp.where(level, 0, jnp.sqrt(jnp.mean((step.x / size) ** 2)))
         errors = Errors(infeasibility, relative, absolute, distance, unopposed)
-        shift = jnp.abs(local.hessian.times(step.x)) + problem.eps**0.5 * response
-        leans = (max_abs(shift * size) > LEANING * known.peak) & jnp.any(multipliers != 0)
+        blur = problem.eps**0.5 * abs(local.hessian).times(state.size)
+        shift = jnp.abs(local.hessian.times(step.x)) + blur
+        leans = (shift * state.size > LEANING * known.peak) & (shift > OWN_SHARE * local.forces)
+        # Staying a margin inside g costs f this much, which in float32 can be too much.
+        cost = multipliers[: view.inequalities] @ local.margin[: view.inequalities]
+        too_coarse = stopping.ABSOLUTE_SLACK * cost > allowed * limits.floor_tol / limits.tol
+        doubted = (jnp.any(leans) & jnp.any(multipliers != 0)) | too_coarse
         passes = stopping.passes(errors, limits.tol) & (gain <= allowed)
         nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed)
         nearly &= gain <= allowed * limits.floor_tol / limits.tol
         active = _active(view, state, local, found, response)
         return (
             errors.relative,
-            passes & ~leans,
-            nearly & ~leans,
+            passes & ~doubted,
+            nearly & ~doubted,
             local.patterns_hold(problem.eps),
             active,
         )

@@ -84,7 +84,12 @@ def _entry(state: State, report: Report) -> History:
 def _noting(state: State, local: Local) -> State:
     known = state.scaling
     peak = jnp.maximum(known.peak, jnp.abs(local.point.gradient) @ local.size)
-    known = replace(known, largest=local.largest, peak=jnp.where(local.finite, peak, known.peak))
+    known = replace(
+        known,
+        largest=local.largest,
+        height=local.height,
+        peak=jnp.where(local.finite, peak, known.peak),
+    )
     return replace(state, scaling=known)
 
 

@@ -22,7 +22,10 @@ class Local:
     point: Point
     hessian: Symmetric
     checks: tuple[Array, Array]  # the products that the patterns are checked by
+    forces: Array  # the terms of each entry of ∇L, without the bounds
     largest: Array  # |x| so far
+    height: Array  # the terms of f so far
+    span: Array  # over which each variable changes the Lagrangian by that much
     size: Array  # of each variable, for the stopping test
     row_scale: Array  # of g and h: how far each moves when x moves by its own size
     margin: Array  # their rounding
@@ -55,8 +58,17 @@ def linearise(view: View, state: State) -> Local:
     largest = jnp.maximum(state.scaling.largest, magnitude)
     widest = jnp.max(largest)
     least = jnp.where(widest > 0, problem.eps**SMALLEST_EXPONENT * widest, 1)
+    # Nor as so large that it would change the Lagrangian by more than all the variables have.
+    height = jnp.abs(point.fun) + jnp.abs(point.gradient) @ magnitude
+    height = jnp.maximum(state.scaling.height, jnp.where(finite, height, 0))
+    forces = jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(weights))
+    slopes = forces + jnp.sqrt(height * jnp.abs(hessian.diagonal))
+    span = jnp.where((height > 0) & (slopes > 0), height / slopes, jnp.inf)
+    least = jnp.minimum(least, span)
     size = jnp.maximum(magnitude, jnp.minimum(jnp.maximum(largest, least), 1))
     row_scale = abs(point.jacobian).times(size)
     margin = stopping.MARGIN_ULPS * problem.eps * row_scale
     checks = of_jacobian, of_hessian
-    return Local(point, hessian, checks, largest, size, row_scale, margin, finite)
+    return Local(
+        point, hessian, checks, forces, largest, height, span, size, row_scale, margin, finite
+    )

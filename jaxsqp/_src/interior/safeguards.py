@@ -33,7 +33,7 @@ RESTORED, IMPROVED, RESTORATION_MU = 0.1, 0.9, 1e-2
 # share suggests a positive minimum, which needs the rows' curvature.
 SLOW_GAIN = 1e-2
 # How far x is moved off a saddle or a singularity, how often, and the mu that it goes on with.
-NUDGE, MOST_ESCAPES, ESCAPE_MU = 1e-2, 2, 1e-4
+NUDGE, MOST_ESCAPES, ESCAPE_MU = 1e-2, 2, 1e-3
 
 
 def is_stuck(state: State) -> Array:
@@ -44,7 +44,9 @@ def is_out_of_remedies(state: State) -> Array:
     return state.progress.trouble >= GIVE_UP_AT
 
 
-def _restarted(view: View, state: State, mu: Array, of_h: Array | float, phase: int) -> State:
+def _restarted(
+    view: View, state: State, mu: Array, of_h: Array | float, phase: Array | int
+) -> State:
     """On the central path for this mu, with the troubles of the last phase forgotten."""
     iterate, zero = state.iterate, jnp.zeros_like(mu)
     duals = jnp.where(view.is_g, view.padded(mu / iterate.slacks), of_h)
@@ -77,20 +79,21 @@ def end_restoration(view: View, state: State) -> State:
 
 
 def escape(view: View, state: State) -> State:
-    """From beside a saddle, the shifted steps lead away from it."""
-    iterate = start.placed(view, state.iterate, start.nudged(view, state, NUDGE))
-    mu = jnp.maximum(state.mu, ESCAPE_MU / state.scaling.of_f * ~state.restoring)
-    escapes = state.progress.escapes + 1
-    return replace(
+    """Start again from beside a saddle or a dead end, clear of the bounds and the rows."""
+    x = start.inside(view, start.nudged(view, state, NUDGE), state.scaling.unit, NUDGE)
+    slacks = jnp.maximum(state.iterate.slacks, NUDGE / state.scaling.of_rows[: view.inequalities])
+    moved = replace(
         state,
-        iterate=iterate,
+        iterate=start.placed(view, replace(state.iterate, slacks=slacks), x),
         anchor=state.iterate.x,
-        mu=mu,
         filter=state.filter.cleared(),
-        progress=replace(start.fresh_progress(mu), guards=state.progress.guards, escapes=escapes),
-        step_size=jnp.full_like(mu, NUDGE),
+        progress=replace(state.progress, escapes=state.progress.escapes + 1, retries=jnp.int32(-1)),
+        step_size=jnp.full_like(state.mu, NUDGE),
         iterations=state.iterations + 1,
     )
+    mu = jnp.maximum(state.mu, ESCAPE_MU / state.objective_scale)
+    of_h = jnp.where(state.restoring, state.iterate.duals, 0)
+    return _restarted(view, moved, mu, of_h, jnp.where(state.restoring, state.phase, ESTIMATE))
 
 
 def retreat(view: View, state: State) -> State:

@@ -32,7 +32,7 @@ PUSH, FIRST_MU = 1e-2, 0.1
 WARM_EXPONENT, WARM_SHARE = 5 / 8, 1e-3
 # f and the rows are scaled down until no slope exceeds the first figure, and up to the second.
 STEEPEST, FLATTEST = 100.0, 1e-2
-# Variables have a unit of 1, unless their bounds are closer or all start this far below it.
+# Variables have a unit of 1, unless their bounds are closer or their sizes this far below it.
 TINY_START = 1e-2
 # Beyond this many units, a bound starts with a smaller multiplier.
 DISTANT = 100.0
@@ -86,7 +86,9 @@ def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
         iterate=iterate,
         anchor=x0,
         phase=jnp.int32(START),
-        scaling=Scaling(zero + 1, ones, unit, jnp.abs(x0), zero, jnp.maximum(widest, 1), ones),
+        scaling=Scaling(
+            zero + 1, ones, unit, jnp.abs(x0), zero, zero, jnp.maximum(widest, 1), ones
+        ),
         mu=zero + FIRST_MU,
         filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, view.dtype), jnp.int32(0), zero + 1),
         regularisation=Regularisation(zero, power_of_eps(FIRST_FLOOR, zero), zero),
@@ -103,7 +105,8 @@ def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
 
 def _scales(view: View, state: State, local: Local) -> Scaling:
     """The factors that make slopes moderate. At a stationary start, curvature stands in."""
-    point, unit = local.point, state.scaling.unit
+    point = local.point
+    unit = jnp.minimum(state.scaling.unit, jnp.maximum(jnp.abs(point.x), local.span) / TINY_START)
     response = abs(local.hessian).times(local.size) * local.size
     peak = jnp.maximum(jnp.abs(point.gradient) @ local.size, max_abs(response))
 
@@ -115,6 +118,7 @@ def _scales(view: View, state: State, local: Local) -> Scaling:
     change = jnp.abs(point.gradient) @ unit + abs(local.hessian).times(unit) @ unit
     return replace(
         state.scaling,
+        unit=unit,
         of_f=factor(max_abs(point.gradient * unit), change),
         of_rows=factor(slopes, jnp.where(slopes > 0, slopes + values, 0)),
         peak=peak,

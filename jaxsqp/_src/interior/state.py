@@ -29,6 +29,7 @@ class Scaling:
     of_rows: Array
     unit: Array  # of each variable, for the steps
     largest: Array  # |x| so far, for the stopping test
+    height: Array  # the terms of f so far
     peak: Array  # the largest change of f over the size of x seen anywhere
     x_scale: Array  # at the start
     row_scale: Array  # each row's extent at the start

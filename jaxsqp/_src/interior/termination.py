@@ -49,11 +49,16 @@ def decide(
     share = jnp.where(exhausted | spent, safeguards.IMPROVED, safeguards.RESTORED)
     ends = state.restoring & (theta <= share * state.restoration.violation) & local.finite
     escapes = (solved | (exhausted & ~ends)) & system.curves_down
+    escapes |= spent & ~solved & ~state.restoring & ~state.estimating
     escapes &= state.progress.escapes < safeguards.MOST_ESCAPES
     escapes &= (state.iterations < limits.max_iter) & ~state.vouched
 
     unrestorable = exhausted & ~ends & ~escapes
-    stalls = (spent & ~ends) | unrestorable | (state.progress.retries > MAX_RETRIES)
+    stalls = (
+        (spent & ~ends & ~(escapes & local.finite))
+        | unrestorable
+        | (state.progress.retries > MAX_RETRIES)
+    )
     point, scale = local.point, state.scaling.x_scale
     rows_hold = jnp.all(found.report.violations[: view.count] <= limits.tol * local.row_scale)
     away = stopping.has_run_away(point.x, point.fun, scale, view.far)
