@@ -57,6 +57,7 @@ class Settings:
     history_rows: int  # 0 when no history is kept
     verbose: bool
     options: Options
+    on_host: bool = False  # the functions are a SciPy script's, and each call of them is costly
 
     @property
     def follows_paper(self) -> bool:

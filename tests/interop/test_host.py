@@ -44,6 +44,12 @@ def test_the_users_jac_beside_a_constraint_that_traces():
     assert_allclose(result.multipliers, result.jac[0], rtol=1e-6)
 
 
+def test_of_a_sphere_of_minima_it_finds_the_one_that_steepest_descent_leads_to():
+    start = np.array([0.3, 0.5, 1.5])
+    result = on_host(lambda x: (math.hypot(*x) - 1) ** 2, start)
+    assert_allclose(result.x, start / np.linalg.norm(start), atol=1e-6)
+
+
 def test_the_users_exception_comes_through():
     def fun(x):
         if x[1] > 0.9:

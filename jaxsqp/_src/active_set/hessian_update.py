@@ -23,7 +23,8 @@ TIMID_GAIN, BOLDNESS_GROWTH = 0.8, 4.0
 # A step is long if it changes some variable by this share of its size.
 LONG_STEP = 0.3
 # A differenced Hessian costs about as much as this many iterations, and one more for every so
-# many variables. BFGS gets its first only after spending that much, so easy solves never pay.
+# many variables, or for each on the host. BFGS gets its first only after spending that much, so
+# easy solves never pay.
 REBUILD_COST, VARIABLES_PER_ITERATION = 2, 4
 # BFGS unlearns curvature slowly, so a model this much older than n iterations is rebuilt too.
 BFGS_LIFETIME = 30
@@ -66,7 +67,9 @@ def _boldness(state: State, sqp: SqpStep, trial: Trial) -> Array:
     return jnp.where(trial.cut == 1, jnp.maximum(boldness, 1), 1)
 
 
-def _deserves_rebuild(state: State, sqp: SqpStep, trial: Trial, age: Array) -> Array:
+def _deserves_rebuild(
+    settings: Settings, state: State, sqp: SqpStep, trial: Trial, age: Array
+) -> Array:
     """Whether BFGS should restart from a differenced Hessian, as it does once the rows settle."""
     n = trial.x.size
     settled = (
@@ -75,7 +78,7 @@ def _deserves_rebuild(state: State, sqp: SqpStep, trial: Trial, age: Array) -> A
         & jnp.all(sqp.direction.members == state.working)
     )
     never_rebuilt = age > state.iterations
-    paid_for = age >= REBUILD_COST + n // VARIABLES_PER_ITERATION
+    paid_for = age >= REBUILD_COST + (n if settings.on_host else n // VARIABLES_PER_ITERATION)
     # Short steps show that the model is wrong. The gaps between such rebuilds double.
     misleading = (trial.cut <= SHORT_STEP) & (
         age >= jnp.maximum(REBUILD_COST, state.iterations // 2)
@@ -118,7 +121,7 @@ def after_step(
         basis = hessian.bfgs_update(basis, luo2011.coordinates_of(step, basis), change)
     elif not settings.exact:
         basis = hessian.bfgs_update(basis, trial.coordinates, change)
-        stale = stale | _deserves_rebuild(state, sqp, trial, age)
+        stale = stale | _deserves_rebuild(settings, state, sqp, trial, age)
 
     # Where f has levelled off, or x has run away, x is held still so that the rows can be met and
     # the point judged.

@@ -86,8 +86,10 @@ def initial_state(problem: Problem, settings: Settings, x0: Array, warm: WarmSta
     follows_paper = settings.follows_paper
     zero, zeros = jnp.zeros_like(point.fun), jnp.zeros_like(point.rows)
 
-    # Zeros leave the first model to `scaling.probe`; the paper starts from the identity.
-    multipliers, basis = zeros, jnp.eye(x0.size, dtype=x0.dtype) * int(follows_paper)
+    # Zeros leave the first model to `scaling.probe`. The paper starts from the identity. So does
+    # SLSQP, and a script that has many minima expects the one that this leads to.
+    from_identity = follows_paper or settings.on_host
+    multipliers, basis = zeros, jnp.eye(x0.size, dtype=x0.dtype) * int(from_identity)
     is_warm = jnp.bool_(False)
     if warm is not None and not warm.basis.size:
         # From the interior method, which has no model, and small multipliers for inactive rows.

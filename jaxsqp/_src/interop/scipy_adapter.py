@@ -185,6 +185,8 @@ def scipy_method(
         differenced = any(function.jac is None for function in session.functions)
         variables, form = as_variables(start), Form(error=differences.ERROR * differenced)
         program, inputs = prepare(fun, rows.g, Layout.of(variables), given, form)
+        settings = dataclasses.replace(program.settings, on_host=bool(session.functions))
+        program = Program(program.traced, settings)
         with session.running():
             run = (
                 compiled(program) if callback is None else functools.partial(_with_history, program)
