@@ -116,7 +116,7 @@ def barrier_filter(count: int = 1024, robots: int = 3, pillars: int = 6) -> Work
 
 
 def capped_portfolio(count: int = 1024, assets: int = 12) -> Workload:
-    """The best expected return p·x, long only, with caps and a limit on a factor model's risk."""
+    """The best return p·x less variance, long only, with caps and a limit on that variance."""
     random = np.random.default_rng(0)
     loadings, own = random.normal(0.1, 0.1, (3, assets)), random.uniform(0.01, 0.04, assets)
 
@@ -126,7 +126,7 @@ def capped_portfolio(count: int = 1024, assets: int = 12) -> Workload:
     even = np.full(assets, 1 / assets)
     limit = 1.2 * variance(even, np)
     return Workload(
-        lambda x, p, xp: -xp.sum(x * p),
+        lambda x, p, xp: variance(x, xp) - xp.sum(x * p),
         lambda x, _, xp: [variance(x, xp) - limit],
         lambda x, _, xp: [xp.sum(x) - 1],
         (np.zeros(assets), np.full(assets, 0.2)),

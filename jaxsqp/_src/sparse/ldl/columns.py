@@ -1,7 +1,7 @@
 """The numeric phase for a CPU: loops over the tiles, in one kernel whose size is that of its code.
 
-The factors are U = LD below the diagonal and D's own factors on it. No loop reads one place of an array and
-writes another, since XLA would then copy the array on each pass.
+The factors are U = LD below the diagonal and D's own factors on it. No loop reads one place of an
+array and writes another, since XLA would then copy the array on each pass.
 """
 
 from collections.abc import Callable
