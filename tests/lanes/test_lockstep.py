@@ -27,6 +27,11 @@ def test_random_programs_and_their_gradients(seeds):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-5, atol=1e-6), found, expected)
 
 
+def test_a_slope_that_the_lanes_share_adds_to_one_that_they_do_not():
+    slope = side_by_side(jax.grad(lambda x: x**3 - 10 * x))
+    assert jax.vmap(slope)(jnp.array([1.0, 2.0])).tolist() == [-7, 2]
+
+
 def collatz_steps(start, limit):
     step = lambda c: (lax.cond(c[0] % 2, lambda n: 3 * n + 1, lambda n: n // 2, c[0]), c[1] + 1)
     return lax.while_loop(lambda c: (c[0] != 1) & (c[1] < limit), step, (start, 0))[1]

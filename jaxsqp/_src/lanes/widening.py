@@ -114,15 +114,8 @@ def _by_rule(equation: JaxprEqn, inputs: list[Any], wide: list[bool], lanes: int
     if any(params.get(key) is not None for key in ("sharding", "out_sharding")):
         return None
     if name in ELEMENTWISE:
-        shape = shape_of(equation.outvars[0])
-        keeps_scalars = name not in ("select_n", "clamp")
-        return apply(
-            equation,
-            [
-                value if keeps_scalars and not np.ndim(value) else spread(value, shape, has, lanes)
-                for value, has in zip(inputs, wide, strict=True)
-            ],
-        )
+        shape, pairs = shape_of(equation.outvars[0]), zip(inputs, wide, strict=True)
+        return apply(equation, [spread(value, shape, has, lanes) for value, has in pairs])
     if name in _FUSIBLE and inputs[0].dtype in _FLOATS:
         return _reduced(name, inputs[0], params["axes"])
     if (changes := _with_lanes(equation, lanes)) is not None:
