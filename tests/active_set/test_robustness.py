@@ -216,10 +216,16 @@ def _selected(part, padding, x, index):
 f, g, h = (functools.partial(_selected, *spec) for spec in (("f", None), ("g", -1.0), ("h", 0.0)))
 
 
+# Under `jit` the cases' hundreds of numbers are constants, which compiles in a third of the time.
+@functools.partial(jax.jit, static_argnums=0)
+def _solve_case(hessian, x0, bounds, index):
+    return solve(f, g, x0, h, bounds, (index,), hessian=hessian, history=True)
+
+
 def check(name, hessian):
     case, index = ALL[name], np.int32(list(ALL).index(name))
     x0, lower, upper = (np.array(v, float) for v in (case.x0, case.lower, case.upper))
-    sol = solve(f, g, x0, h, (lower, upper), (index,), hessian=hessian, history=True)
+    sol = _solve_case(hessian, x0, (lower, upper), index)
     assert case.status is None or sol.status == case.status, sol.message
     assert np.all((lower <= visited(sol, "x")) & (visited(sol, "x") <= upper))
     if case.x is not None and (case.status is not None or sol.success):
