@@ -68,28 +68,26 @@ def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> np.nda
 def analyse(first: np.ndarray, second: np.ndarray, partner: np.ndarray, most_tiles: int) -> Layout:
     """For a matrix with entries between these unknowns. Some name a partner; the rest have −1."""
     slot = _slots(first, second, partner)
-    count, per_tile = int(slot.max()) // TILE + 1, TILE // PAIR
-    later = sparse.triu(
-        _graph(slot[first] // PAIR, slot[second] // PAIR, count * per_tile), 1, "csr"
-    )
+    count = int(slot.max()) // TILE + 1
+    later = sparse.triu(_graph(slot[first], slot[second], count * TILE), 1, "csr")
     neighbours, ends = later.indices.tolist(), later.indptr.tolist()
-    # Fill is followed pivot by pivot. By tiles, unrelated neighbours would fill each other's rows.
+    # Fill is followed unknown by unknown, or unrelated neighbours would fill each other's rows.
     inherited: dict[int, set[int]] = {}
     rows, starts = list[np.ndarray](), [0]
     for column in range(count):
-        touched = {column}
-        for pivot in range(column * per_tile, (column + 1) * per_tile):
-            below = inherited.pop(pivot, set())
-            below.update(neighbours[ends[pivot] : ends[pivot + 1]])
-            touched.update([row // per_tile for row in below])
+        touched = {column * TILE}
+        for unknown in range(column * TILE, (column + 1) * TILE):
+            below = inherited.pop(unknown, set())
+            below.update(neighbours[ends[unknown] : ends[unknown + 1]])
+            touched |= below
+            # These rows form a dense block, so its tiles are all still to come.
+            if (certain := starts[-1] + (len(below) // TILE) ** 2 // 2) > most_tiles:
+                raise TooDenseError(f"its factors fill in to over {certain * TILE**2:,} entries")
             if below:
                 below.remove(parent := min(below))
                 smaller, larger = sorted((below, inherited.get(parent, set())), key=len)
                 larger |= smaller
                 inherited[parent] = larger
-        rows.append(np.array(sorted(touched), np.int32))
-        starts.append(starts[-1] + len(touched))
-        # The rows of this column form a dense block, so its tiles are all still to come.
-        if (certain := starts[-1] + (len(touched) // per_tile) ** 2 // 2) > most_tiles:
-            raise TooDenseError(f"its factors fill in to over {certain * TILE**2:,} entries")
+        rows.append(np.array(sorted({row // TILE for row in touched}), np.int32))
+        starts.append(starts[-1] + rows[-1].size)
     return Layout(slot, np.array(starts), np.concatenate(rows).astype(np.int64))
