@@ -9,12 +9,12 @@ from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsqp._src.algebra.dense import pick, put
 from jaxsqp._src.compiler.kernel import as_kernel
 from jaxsqp._src.control import loop, record
-from jaxsqp._src.sparse.ldl.symbolic import Layout
+from jaxsqp._src.sparse.ldl.symbolic import TILE, Layout
 from jaxsqp._src.sparse.ldl.tiles import divided, pivoted, product, solved, times
 
 T = TypeVar("T")
@@ -28,14 +28,25 @@ def _over(first: Array | int, last: Array | int, body: Callable[[Array, T], T], 
 
 
 def _factorise(
-    starts: Array, rows: Array, row_starts: Array, sources: Array, matrix: Array, *blank: Array
+    starts: Array,
+    rows: Array,
+    row_starts: Array,
+    sources: Array,
+    entry_starts: Array,
+    places: Array,
+    entries: Array,
+    *blank: Array,
 ) -> tuple[Array, Array]:
     """Each column is gathered in `work`, by row, and takes its updates from the earlier ones."""
 
     def column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         factors, work, negatives = state
         top, end = pick(starts, j), pick(starts, j + ONE)
-        work = _over(top, end, lambda p, w: put(w, pick(rows, p), pick(matrix, p)), work)
+
+        def take_entry(k: Array, work: Array) -> Array:
+            which, *place = pick(places, k)
+            entry = pick(entries, which).reshape(1, 1, 1)
+            return lax.dynamic_update_slice(work, entry, place, allow_negative_indices=False)
 
         def take_update(k: Array, work: Array) -> Array:
             pivot, own, last = pick(sources, k)
@@ -48,6 +59,8 @@ def _factorise(
 
             return _over(own, last, subtract, work)
 
+        work = _over(top, end, lambda p, w: put(w, pick(rows, p), jnp.zeros_like(w[0])), work)
+        work = _over(pick(entry_starts, j), pick(entry_starts, j + ONE), take_entry, work)
         work = _over(pick(row_starts, j), pick(row_starts, j + ONE), take_update, work)
         pivot, count = pivoted(pick(work, j))
         stored = _over(
@@ -92,28 +105,38 @@ def _solve(starts: Array, rows: Array, factors: Array, right: Array, blank: Arra
     return _over(0, count, backward, blank)
 
 
+def _by_column(columns: np.ndarray, lists: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Where each column's lists start, and the lists in that order. They are never empty."""
+    order = np.argsort(columns, kind="stable")
+    starts = np.searchsorted(columns[order], np.arange(count + 1))
+    return starts, np.pad(lists[order], ((0, 1), (0, 0)))
+
+
 @record
 class Columns:
     starts: Array
     rows: Array
     row_starts: Array  # of each row in `sources`
     sources: Array  # for each tile below the diagonal, by row: its column's top, itself, the end
+    entry_starts: Array  # of each column in `places`
+    places: Array  # for each entry, by column: its number, its tile's row, and its place there
 
     @classmethod
-    def of(cls, layout: Layout) -> "Columns":
+    def of(cls, layout: Layout, row: np.ndarray, column: np.ndarray) -> "Columns":
         columns, starts, rows = layout.columns, layout.starts, layout.rows
         below = np.flatnonzero(rows != columns)
-        below = below[np.argsort(rows[below], kind="stable")]
         sources = np.column_stack([starts[columns[below]], below, starts[columns[below] + 1]])
-        sources = np.vstack([sources, np.zeros(3)])  # so that it is never empty
-        row_starts = np.searchsorted(rows[below], np.arange(layout.count + 1))
-        return cls(*(jnp.asarray(a.astype(np.uint32)) for a in (starts, rows, row_starts, sources)))
+        places = np.column_stack([np.arange(row.size), row // TILE, row % TILE, column % TILE])
+        updates = _by_column(rows[below], sources, layout.count)
+        lists = starts, rows, *updates, *_by_column(column // TILE, places, layout.count)
+        return cls(*(jnp.asarray(a.astype(np.uint32)) for a in lists))
 
-    def factorise(self, matrix: Array) -> tuple[Array, Array]:
+    def factorise(self, entries: Array, blank: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
-        work = jnp.zeros_like(matrix, shape=(self.starts.size - 1, *matrix.shape[1:]))
-        lists = self.starts, self.rows, self.row_starts, self.sources
-        return as_kernel(_factorise, only_loops=True)(*lists, matrix, jnp.zeros_like(matrix), work)
+        work = jnp.zeros_like(blank, shape=(self.starts.size - 1, TILE, TILE))
+        updates, given = (self.row_starts, self.sources), (self.entry_starts, self.places, entries)
+        run = as_kernel(_factorise, only_loops=True)
+        return run(self.starts, self.rows, *updates, *given, blank, work)
 
     def solve(self, factors: Array, right: Array) -> Array:
         return as_kernel(_solve, only_loops=True)(

@@ -14,23 +14,21 @@ from jaxsqp._src.sparse.ldl.waves import Waves
 @record
 class Plan:
     tiles: int = static()
-    places: Array  # among the tiles' entries: of the diagonal, the other entries, and the gaps
     slot: Array  # of each unknown
     unknown: Array  # in each slot; a gap names the one after the last
     phase: Columns | Waves
 
     @classmethod
     def of(cls, layout: Layout, first: np.ndarray, second: np.ndarray, in_kernel: bool) -> "Plan":
-        size = layout.slot.size
-        unknown = np.full(layout.count * TILE, size)
-        unknown[layout.slot] = np.arange(size)
-        gaps = np.flatnonzero(unknown == size)
-        of_gaps = layout.starts[gaps // TILE] * TILE**2 + gaps % TILE * (TILE + 1)
-        ends = (np.append(np.arange(size), own) for own in (first, second))
-        lists = np.append(layout.places(*ends), of_gaps), layout.slot, unknown
-        phase = Columns.of(layout) if in_kernel else Waves.of(layout)
-        places, slot, unknowns = (jnp.asarray(a.astype(np.int32)) for a in lists)
-        return cls(layout.rows.size, places, slot, unknowns, phase)
+        slot = layout.slot
+        unknown = np.full(layout.count * TILE, slot.size)
+        unknown[slot] = np.arange(slot.size)
+        gaps = np.flatnonzero(unknown == slot.size)
+        # The entries are the diagonal, the others, and a one for each gap.
+        column, row = np.sort([np.concatenate([slot, slot[a], gaps]) for a in (first, second)], 0)
+        phase = Columns.of(layout, row, column) if in_kernel else Waves.of(layout, row, column)
+        slots, unknowns = (jnp.asarray(a.astype(np.int32)) for a in (slot, unknown))
+        return cls(layout.rows.size, slots, unknowns, phase)
 
     @property
     def entries(self) -> int:
@@ -42,14 +40,7 @@ class Plan:
     def factorise(self, diagonal: Array, others: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
         gaps = jnp.ones(self.unknown.size - self.slot.size, diagonal.dtype)
-        spots = self.blank(diagonal).ravel().at[self.places]
-        entries = spots.set(
-            jnp.concatenate([diagonal, others, gaps]),
-            mode="promise_in_bounds",
-            unique_indices=True,
-            wrap_negative_indices=False,
-        )
-        return self.phase.factorise(entries.reshape(-1, TILE, TILE))
+        return self.phase.factorise(jnp.concatenate([diagonal, others, gaps]), self.blank(diagonal))
 
     def solve(self, factors: Array, right: Array) -> Array:
         ordered = take(jnp.pad(right, (0, 1)), self.unknown).reshape(-1, TILE)

@@ -73,10 +73,14 @@ def _postorder(graph: sparse.csr_array) -> np.ndarray:
     return np.argsort(place)
 
 
-def elimination_order(graph: sparse.csr_array) -> np.ndarray:
-    """An order with little fill, for a symmetric pattern without a diagonal."""
+def elimination_order(graph: sparse.csr_array, early: np.ndarray) -> np.ndarray:
+    """An order with little fill, for a symmetric pattern without a diagonal. The `early` nodes
+    come before their other neighbours."""
     dense = np.diff(graph.indptr) > DENSE_DEGREE * graph.shape[0] ** 0.5
-    rest = np.flatnonzero(~dense)
-    rest = rest[_minimum_degree(graph[rest][:, rest])] if rest.size else rest
-    order = np.append(rest, np.flatnonzero(dense))
+    first, rest = np.flatnonzero(early & ~dense), np.flatnonzero(~early & ~dense)
+    if rest.size:
+        links = graph[rest][:, first]
+        joined = sparse.triu(graph[rest][:, rest] + links @ links.T, 1, "csr").sign()
+        rest = rest[_minimum_degree(joined + joined.T)]
+    order = np.concatenate([first, rest, np.flatnonzero(dense)])
     return order[_postorder(graph[order][:, order])]

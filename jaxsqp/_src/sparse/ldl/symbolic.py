@@ -1,6 +1,7 @@
 """The symbolic phase: where each entry of the factor lies. It runs once, in NumPy."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,8 @@ from jaxsqp._src.sparse.limits import TooDenseError
 
 # Unknowns in a pivot, and in a tile. Larger tiles spend more on zeros than they save on indices.
 PAIR, TILE = 2, 4
+# Eliminating a row joins all its variables, which is cheap for up to this many.
+SHORT_ROW = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,12 +43,10 @@ class Layout:
         found = np.searchsorted(keys, wanted)
         return np.where(keys[found] == wanted, found, -1)
 
-    def places(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Where the entries between these unknowns lie among those of all tiles."""
-        column, row = np.sort([self.slot[first], self.slot[second]], axis=0)
-        return (
-            self.tile_at(row // TILE, column // TILE) * TILE + row % TILE
-        ) * TILE + column % TILE
+    def places(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """Where the entries between these slots lie among those of all tiles."""
+        lines = self.tile_at(row // TILE, column // TILE) * TILE + row % TILE
+        return lines * TILE + column % TILE
 
 
 def _graph(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array:
@@ -54,20 +55,38 @@ def _graph(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array
     return (half + half.T).sign()
 
 
-def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> np.ndarray:
-    """An unknown and its partner are ordered as one node, and share a pivot."""
+def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> Iterator[np.ndarray]:
+    """Orders worth trying. An unknown and its partner are ordered as one node, and share a pivot."""
     unknowns = np.arange(partner.size)
     leaders, node = np.unique(np.where(partner < 0, unknowns, partner), return_inverse=True)
-    widths, begins, position = np.bincount(node).tolist(), [0] * leaders.size, 0
-    for k in elimination_order(_graph(node[first], node[second], leaders.size)).tolist():
-        position += position % widths[k]
-        begins[k], position = position, position + widths[k]
-    return np.array(begins)[node] + (partner >= 0)
+    graph, widths = _graph(node[first], node[second], leaders.size), np.bincount(node)
+    # A partner that touches nothing but its row, as a source term does, is dead weight wherever
+    # that row fills in. Minimum degree cannot see this, so such pairs are also tried first.
+    private = (np.diff(_graph(first, second, partner.size).indptr)[leaders] == 1) & (widths == PAIR)
+    private &= np.diff(graph.indptr) <= SHORT_ROW
+    for early in [private] * bool(private.any()) + [np.zeros_like(private)]:
+        begins, position = np.zeros_like(leaders), 0
+        order = elimination_order(graph, early)
+        for k, width in zip(order.tolist(), widths[order].tolist(), strict=True):
+            position += position % width
+            begins[k], position = position, position + width
+        yield begins[node] + (partner >= 0)
 
 
 def analyse(first: np.ndarray, second: np.ndarray, partner: np.ndarray, most_tiles: int) -> Layout:
     """For a matrix with entries between these unknowns. Some name a partner; the rest have −1."""
-    slot = _slots(first, second, partner)
+    found: Layout | None = None
+    for slot in _slots(first, second, partner):
+        try:
+            found = _filled(first, second, slot, found.rows.size if found else most_tiles)
+        except TooDenseError as error:
+            refusal = error
+    if found is None:
+        raise refusal
+    return found
+
+
+def _filled(first: np.ndarray, second: np.ndarray, slot: np.ndarray, most_tiles: int) -> Layout:
     count = int(slot.max()) // TILE + 1
     later = sparse.triu(_graph(slot[first], slot[second], count * TILE), 1, "csr")
     neighbours, ends = later.indices.tolist(), later.indptr.tolist()

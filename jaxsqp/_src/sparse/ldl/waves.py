@@ -47,13 +47,14 @@ def _subtract(array: Array, targets: Array, amounts: Array) -> Array:
 
 @record
 class Waves:
+    places: Array  # of the matrix's entries among those of the tiles
     diagonal: Array
     updates: Array  # target, left, right and pivot tiles
     forward: Array  # row, column, tile and the column's pivot
     backward: Array  # column, row, tile and the row's pivot
 
     @classmethod
-    def of(cls, layout: Layout) -> "Waves":
+    def of(cls, layout: Layout, row: np.ndarray, column: np.ndarray) -> "Waves":
         columns, rows, levels = layout.columns, layout.rows, _levels(layout)
         tiles, pivots = np.arange(rows.size), layout.starts[columns]
         depth = tiles - pivots  # a tile updates with itself, and with each above it in its column
@@ -64,14 +65,19 @@ class Waves:
         forward = np.column_stack([rows, columns, tiles, pivots])[depth > 0]
         backward = np.column_stack([columns, rows, tiles, layout.starts[rows]])[depth > 0]
         return cls(
+            jnp.asarray(layout.places(row, column), jnp.int32),
             jnp.asarray(layout.starts[:-1], jnp.int32),
             _in_waves(updates, levels[columns[updates[:, 1]]], rows.size),
             _in_waves(forward, levels[forward[:, 1]], layout.count),
             _in_waves(backward, levels.max() - levels[backward[:, 0]], layout.count),
         )
 
-    def factorise(self, matrix: Array) -> tuple[Array, Array]:
+    def factorise(self, entries: Array, blank: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
+        spots = blank.ravel().at[self.places]
+        matrix = spots.set(
+            entries, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
+        ).reshape(blank.shape)
 
         def update(tiles: Array, wave: Array) -> tuple[Array, None]:
             left, right, pivot = take(tiles, wave[1:])
