@@ -54,6 +54,18 @@ def test_a_long_chain_with_a_dense_row_is_linear_in_work_and_memory(in_kernel):
     assert negatives == 1
 
 
+def test_source_terms_do_not_follow_their_rows_into_the_separators():
+    """With each (u, row) pair out of the way, what remains is the squared Laplacian."""
+    line = sparse.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(30, 30))
+    laplacian = sparse.kronsum(line, line, "csr")
+    rows = sparse.hstack([laplacian, sparse.eye_array(900)], "csr")
+    partner, entries = np.append(np.full(1800, -1), ordering.partners(rows, 0)), rows.tocoo()
+    whole = symbolic.analyse(1800 + entries.row, entries.col, partner, 10**6)
+    below = sparse.tril(laplacian @ laplacian, -1).tocoo()
+    reduced = symbolic.analyse(below.row, below.col, np.full(900, -1), 10**6)
+    assert whole.updates < 3 * reduced.updates
+
+
 def test_fill_is_refused_before_it_is_stored():
     first, second = np.random.default_rng(0).integers(3000, size=(2, 15_000))
     with pytest.raises(TooDenseError, match="fill in"):

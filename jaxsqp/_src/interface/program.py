@@ -134,13 +134,12 @@ def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
     functions = program.traced.functions
     # Checks put the solve inside another program, and only the outermost takes options.
     is_direct = outside_any_trace() and not functions.has_checks
-    run = _executables.found_or_made(
-        program.key(is_direct),
-        lambda: jax.jit(
-            program.solve,
-            compiler_options=effort.compiler_options(functions.is_small) if is_direct else None,
-        ),
-    )
+
+    def jitted() -> Callable[[Inputs, PyTree], Solution]:
+        options = effort.compiler_options(functions.is_small, functions.only_float64)
+        return jax.jit(program.solve, compiler_options=options if is_direct else None)
+
+    run = _executables.found_or_made(program.key(is_direct), jitted)
     return functools.partial(as_plain_call, program, run)
 
 

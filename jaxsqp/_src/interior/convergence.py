@@ -15,7 +15,7 @@ from jaxsqp._src.model import stopping
 from jaxsqp._src.model.method import Report
 from jaxsqp._src.model.stopping import Errors, Limits, Scales
 
-# The whole test is made only once the method's own error is within tol to this power.
+# The whole test waits until the method's own error is within tol to this power.
 NEAR_EXPONENT = 1 / 4
 # Where f is level, the summed gap is compared with this share of its largest change, or of 1.
 LEVEL_SHARE = 0.1
@@ -94,6 +94,7 @@ def assess(
     )
     gain = jnp.where(level & ~state.restoring, 0, jnp.maximum(gain - noise, 0))
     gain = jnp.where(system.found, gain, jnp.inf)
+    little_to_gain = gain <= allowed * limits.floor_tol / limits.tol
 
     def whole_test(_: object) -> tuple[Array, Array, Array, Array, Array]:
         response = abs(local.hessian).times(size)
@@ -121,7 +122,7 @@ def assess(
         doubted = (jnp.any(leans) & jnp.any(multipliers != 0)) | too_coarse
         passes = stopping.passes(errors, limits.tol) & (gain <= allowed)
         nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed)
-        nearly &= gain <= allowed * limits.floor_tol / limits.tol
+        nearly &= little_to_gain
         active = _active(view, state, local, found, response)
         return (
             errors.relative,
@@ -132,7 +133,8 @@ def assess(
         )
 
     own_error, no = found.kkt_error, jnp.bool_(False)
-    is_near = (own_error <= limits.tol**NEAR_EXPONENT) | (state.progress.trouble > 0) | level
+    is_near = (own_error <= limits.tol**NEAR_EXPONENT) & little_to_gain
+    is_near |= (state.progress.trouble > 0) | level
     optimality, passes, nearly, patterns_hold, active = run_if(
         is_near & ~state.estimating & ~state.restoring,
         whole_test,

@@ -21,7 +21,7 @@ def _along(
 ) -> tuple[np.ndarray, bool]:
     """The slope through `at` and two more points, and whether the values told them apart."""
     lower, upper = bounds
-    step = 2.0 ** np.round(np.log2(step))  # which adds no rounding of its own
+    step = 2.0 ** round(float(np.log2(step)))  # which adds no rounding of its own
     above, below = min(step, (upper - at) / 2), min(step, (at - lower) / 2)
     choices = [(above, 2 * above), (-below, -2 * below)][:: 1 if above >= below else -1]
     slope, seen = np.zeros_like(value), True

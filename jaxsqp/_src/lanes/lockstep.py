@@ -24,9 +24,9 @@ from jaxsqp._src.compiler.jaxprs import (
     needed,
     shape_of,
 )
+from jaxsqp._src.compiler.widening import is_wide, spread, widened
 from jaxsqp._src.control import device_varying, loop, run_if, vary_with
 from jaxsqp._src.lanes import stragglers
-from jaxsqp._src.lanes.widening import is_wide, spread, widened
 
 # Skipping a branch costs a test, and a copy of each result. It pays if the branch has this many
 # equations for each of those, since XLA fuses about as many into one operation.

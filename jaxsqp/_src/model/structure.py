@@ -4,12 +4,11 @@ import math
 from collections.abc import Callable
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._src.algebra.dense import indices, irregular_vector, max_abs, take
-from jaxsqp._src.compiler.sweeping import swept
+from jaxsqp._src.compiler.widening import side_by_side
 from jaxsqp._src.control import device_varying, record, static
 from jaxsqp._src.model.functions import Functions, Parameters
 from jaxsqp._src.sparse.ldl.factors import Plan
@@ -21,15 +20,14 @@ AT_ONCE = 16
 MISMATCH = 1e-2
 
 
-def _swept(product: Callable[[Array], Array], count: int, in_turn: bool) -> Array:
+def _swept(product: Callable[[Array], Array], count: int) -> Array:
     """The products for 0 to `count` − 1, and perhaps a few more."""
-    if in_turn and count > 1:
-        return swept(product, device_varying(indices(count)))
     rounds = math.ceil(count / AT_ONCE)
     labels = device_varying(indices(rounds * math.ceil(count / rounds)))
     if rounds == 1:
-        return jax.vmap(product)(labels)
-    return jnp.concatenate(lax.map(jax.vmap(product), labels.reshape(rounds, -1)))
+        return side_by_side(product, labels)
+    each = lax.map(lambda some: side_by_side(product, some), labels.reshape(rounds, -1))
+    return jnp.concatenate(each)
 
 
 def agrees(matrix: Matrix | Symmetric, product: Array, x: Array, least: Array, eps: float) -> Array:
@@ -46,7 +44,6 @@ class Colouring:
     """The entries of a matrix, and where each lies among its products with the colours."""
 
     count: int = static()
-    in_turn: bool = static()  # which keeps a CPU's work in its cache, but takes more launches
     colours: Array
     rows: Array
     columns: Array
@@ -59,7 +56,7 @@ class Colouring:
             chosen = (self.colours == label).astype(like.dtype)
             return product(jnp.where(label == self.count, irregular_vector(like), chosen))
 
-        return _swept(with_colour, self.count + 1, self.in_turn)
+        return _swept(with_colour, self.count + 1)
 
 
 @record
@@ -84,7 +81,7 @@ class Structure:
                 chosen = (indices(count) == take(self.long_rows, label)).astype(x.dtype)
                 return functions.rows_gradient(x, parameters, chosen)
 
-            found = jnp.append(found, _swept(gradient, self.long_rows.size, own.in_turn))
+            found = jnp.append(found, _swept(gradient, self.long_rows.size))
         entries = take(found, own.places)
         return Matrix((count, x.size), own.rows, own.columns, entries), products[own.count]
 

@@ -37,11 +37,11 @@ def _indices(array: np.ndarray) -> Array:
     return jnp.asarray(array.astype(np.int32))
 
 
-def _colouring(colours: np.ndarray, in_turn: bool, size: int, *entries: np.ndarray) -> Colouring:
+def _colouring(colours: np.ndarray, size: int, *entries: np.ndarray) -> Colouring:
     count = int(colours.max()) + 1
     if count * size > 4 * MOST_ENTRIES:
         raise TooDenseError(f"its derivatives take {count:,} products of {size:,} entries each")
-    return Colouring(count, in_turn, *map(_indices, (colours, *entries)))
+    return Colouring(count, *map(_indices, (colours, *entries)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -84,12 +84,10 @@ class Sparsity:
             raise TooDenseError(f"its factors take {self.layout.updates:,} products of tiles")
         (count, n), (below, rows, first, second) = self.jacobian.shape, self._entries
         colours, long_rows, places = colouring.for_jacobian(self.jacobian)
-        of_jacobian = _colouring(
-            colours, in_kernel, count + long_rows.size, rows.row, rows.col, places
-        )
+        of_jacobian = _colouring(colours, count + long_rows.size, rows.row, rows.col, places)
         ends = (np.append(np.arange(n), end) for end in (below.row, below.col))
         colours, places = colouring.for_hessian(self.hessian, *ends)
-        of_hessian = _colouring(colours, in_kernel, n, below.row, below.col, np.maximum(places, 0))
+        of_hessian = _colouring(colours, n, below.row, below.col, np.maximum(places, 0))
         pivots, is_pivot = np.full(count, -1), rows.col == self._partners[rows.row]
         pivots[rows.row[is_pivot]] = np.flatnonzero(is_pivot)
         return Structure(

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._src.algebra.dense import pick, put
+from jaxsqp._src.algebra.dense import diagonal_matrix, pick, put
 from jaxsqp._src.compiler.kernel import as_kernel
 from jaxsqp._src.control import loop, record
 from jaxsqp._src.sparse.ldl.symbolic import TILE, Layout
@@ -35,6 +35,7 @@ def _factorise(
     entry_starts: Array,
     places: Array,
     entries: Array,
+    diagonal: Array,
     *blank: Array,
 ) -> tuple[Array, Array]:
     """Each column is gathered in `work`, by row, and takes its updates from the earlier ones."""
@@ -62,7 +63,7 @@ def _factorise(
         work = _over(top, end, lambda p, w: put(w, pick(rows, p), jnp.zeros_like(w[0])), work)
         work = _over(pick(entry_starts, j), pick(entry_starts, j + ONE), take_entry, work)
         work = _over(pick(row_starts, j), pick(row_starts, j + ONE), take_update, work)
-        pivot, count = pivoted(pick(work, j))
+        pivot, count = pivoted(pick(work, j) + diagonal_matrix(pick(diagonal, j)))
         stored = _over(
             top + ONE,
             end,
@@ -119,7 +120,7 @@ class Columns:
     row_starts: Array  # of each row in `sources`
     sources: Array  # for each tile below the diagonal, by row: its column's top, itself, the end
     entry_starts: Array  # of each column in `places`
-    places: Array  # for each entry, by column: its number, its tile's row, and its place there
+    places: Array  # for each entry off the diagonal: its number, tile's row, and place there
 
     @classmethod
     def of(cls, layout: Layout, row: np.ndarray, column: np.ndarray) -> "Columns":
@@ -131,12 +132,13 @@ class Columns:
         lists = starts, rows, *updates, *_by_column(column // TILE, places, layout.count)
         return cls(*(jnp.asarray(a.astype(np.uint32)) for a in lists))
 
-    def factorise(self, entries: Array, blank: Array) -> tuple[Array, Array]:
+    def factorise(self, diagonal: Array, entries: Array, blank: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
         work = jnp.zeros_like(blank, shape=(self.starts.size - 1, TILE, TILE))
-        updates, given = (self.row_starts, self.sources), (self.entry_starts, self.places, entries)
+        updates, given = (self.row_starts, self.sources), (self.entry_starts, self.places)
+        entries = entries if entries.size else jnp.zeros_like(entries, shape=1)
         run = as_kernel(_factorise, only_loops=True)
-        return run(self.starts, self.rows, *updates, *given, blank, work)
+        return run(self.starts, self.rows, *updates, *given, entries, diagonal, blank, work)
 
     def solve(self, factors: Array, right: Array) -> Array:
         return as_kernel(_solve, only_loops=True)(

@@ -23,9 +23,7 @@ class Plan:
         slot = layout.slot
         unknown = np.full(layout.count * TILE, slot.size)
         unknown[slot] = np.arange(slot.size)
-        gaps = np.flatnonzero(unknown == slot.size)
-        # The entries are the diagonal, the others, and a one for each gap.
-        column, row = np.sort([np.concatenate([slot, slot[a], gaps]) for a in (first, second)], 0)
+        column, row = np.sort([slot[first], slot[second]], axis=0)
         phase = Columns.of(layout, row, column) if in_kernel else Waves.of(layout, row, column)
         slots, unknowns = (jnp.asarray(a.astype(np.int32)) for a in (slot, unknown))
         return cls(layout.rows.size, slots, unknowns, phase)
@@ -37,11 +35,13 @@ class Plan:
     def blank(self, like: Array) -> Array:
         return jnp.zeros_like(like, shape=(self.tiles, TILE, TILE))
 
+    def _in_slots(self, by_unknown: Array, of_gaps: int) -> Array:
+        padded = jnp.pad(by_unknown, (0, 1), constant_values=of_gaps)
+        return take(padded, self.unknown).reshape(-1, TILE)
+
     def factorise(self, diagonal: Array, others: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
-        gaps = jnp.ones(self.unknown.size - self.slot.size, diagonal.dtype)
-        return self.phase.factorise(jnp.concatenate([diagonal, others, gaps]), self.blank(diagonal))
+        return self.phase.factorise(self._in_slots(diagonal, 1), others, self.blank(diagonal))
 
     def solve(self, factors: Array, right: Array) -> Array:
-        ordered = take(jnp.pad(right, (0, 1)), self.unknown).reshape(-1, TILE)
-        return take(self.phase.solve(factors, ordered).ravel(), self.slot)
+        return take(self.phase.solve(factors, self._in_slots(right, 0)).ravel(), self.slot)

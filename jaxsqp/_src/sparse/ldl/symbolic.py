@@ -56,7 +56,7 @@ def _graph(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array
 
 
 def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> Iterator[np.ndarray]:
-    """Orders worth trying. An unknown and its partner are ordered as one node, and share a pivot."""
+    """Orders to try. An unknown and its partner are ordered as one node, and share a pivot."""
     unknowns = np.arange(partner.size)
     leaders, node = np.unique(np.where(partner < 0, unknowns, partner), return_inverse=True)
     graph, widths = _graph(node[first], node[second], leaders.size), np.bincount(node)

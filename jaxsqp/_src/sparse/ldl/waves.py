@@ -4,11 +4,12 @@ The factors are those of `columns`. A column's work can start once all columns t
 done. Each piece of work factorises its own pivot, which costs arithmetic but saves launches.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsqp._src.algebra.dense import take
+from jaxsqp._src.algebra.dense import diagonal_matrix, take
 from jaxsqp._src.control import device_varying, record
 from jaxsqp._src.sparse.ldl.symbolic import Layout
 from jaxsqp._src.sparse.ldl.tiles import divided, pivoted, product, solved, times
@@ -47,7 +48,7 @@ def _subtract(array: Array, targets: Array, amounts: Array) -> Array:
 
 @record
 class Waves:
-    places: Array  # of the matrix's entries among those of the tiles
+    places: Array  # of the entries off the diagonal, among those of the tiles
     diagonal: Array
     updates: Array  # target, left, right and pivot tiles
     forward: Array  # row, column, tile and the column's pivot
@@ -72,12 +73,13 @@ class Waves:
             _in_waves(backward, levels.max() - levels[backward[:, 0]], layout.count),
         )
 
-    def factorise(self, entries: Array, blank: Array) -> tuple[Array, Array]:
+    def factorise(self, diagonal: Array, entries: Array, blank: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
         spots = blank.ravel().at[self.places]
         matrix = spots.set(
             entries, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
         ).reshape(blank.shape)
+        matrix = matrix.at[self.diagonal].add(jax.vmap(diagonal_matrix)(diagonal))
 
         def update(tiles: Array, wave: Array) -> tuple[Array, None]:
             left, right, pivot = take(tiles, wave[1:])

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, apply, shape_of
+from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, Scope, apply, needed, shape_of
 
 # Up to this many multiplications in each lane, a product is cheaper as a sum than as a call.
 SMALL_PRODUCT = 4096
@@ -62,6 +62,19 @@ def _with_lanes(equation: JaxprEqn, lanes: int) -> dict[str, Any] | None:
             "strides": params["strides"] and (*params["strides"], 1),
         }
     return None
+
+
+def _indexed(equation: JaxprEqn, lanes: int) -> JaxprEqn:
+    """A gather or scatter whose indices the lanes share, with the lanes in each of its windows."""
+    params, numbers = equation.params, equation.params["dimension_numbers"]
+    if equation.primitive.name == "gather":
+        axes = (*numbers.offset_dims, len(shape_of(equation.outvars[0])))
+        params = params | {"slice_sizes": (*params["slice_sizes"], lanes)}
+        numbers = numbers._replace(offset_dims=axes)
+    else:
+        axes = (*numbers.update_window_dims, len(shape_of(equation.invars[2])))
+        numbers = numbers._replace(update_window_dims=axes)
+    return equation.replace(params=params | {"dimension_numbers": numbers})
 
 
 def _reduced(name: str, operand: Array, axes: Sequence[int]) -> Array:
@@ -120,6 +133,9 @@ def _by_rule(equation: JaxprEqn, inputs: list[Any], wide: list[bool], lanes: int
         return _reduced(name, inputs[0], params["axes"])
     if (changes := _with_lanes(equation, lanes)) is not None:
         return apply(equation.replace(params=params | changes), [*map(full, range(len(inputs)))])
+    if name in ("gather", "scatter", "scatter-add") and not wide[1]:
+        updates = map(full, range(2, len(inputs)))
+        return apply(_indexed(equation, lanes), [full(0), inputs[1], *updates])
     # A large matrix that the lanes share is better used in one matrix product.
     shared = max((np.size(v) for v, has in zip(inputs, wide, strict=True) if not has), default=0)
     is_plain = name == "dot_general" and isinstance(params["precision"], tuple | None)
@@ -140,3 +156,25 @@ def widened(equation: JaxprEqn, inputs: list[Any], lanes: int) -> list[Any]:
         axes = [-1 if has else None for has in wide]
         return jax.vmap(lambda *own: apply(equation, own), axes, -1)(*inputs)
     return list(found) if isinstance(found, list | tuple) else [found]
+
+
+def _replayed(closed: ClosedJaxpr, args: Sequence[Any], lanes: int) -> list[Any]:
+    scope = Scope.entering(closed, args)
+    for equation in needed(closed.jaxpr):
+        inputs = scope.read(equation.invars)
+        if equation.primitive.name == "jit":
+            scope.write(equation.outvars, _replayed(equation.params["jaxpr"], inputs, lanes))
+        else:
+            scope.write(equation.outvars, widened(equation, inputs, lanes))
+    return scope.read(closed.jaxpr.outvars)
+
+
+def side_by_side(function: Callable[[Array], Array], items: Array) -> Array:
+    """`jax.vmap(function)` over a vector. Slices and stacks then cost their index arithmetic once
+    for all the items, which makes it several times as fast on a CPU."""
+    closed = jax.make_jaxpr(function)(items[0])
+    try:
+        (result,), (atom,) = _replayed(closed, [items], items.size), closed.jaxpr.outvars
+    except NotImplementedError:  # as for a callback that says nothing of batches
+        return lax.map(function, items)
+    return jnp.moveaxis(spread(result, shape_of(atom), is_wide(result, atom), items.size), -1, 0)
