@@ -45,9 +45,8 @@ def measure(name: str) -> dict[str, dict[str, float]]:
     workload = workloads.by_name(name)
     lanes = jax.device_put((workload.starts, workload.parameters))
     runs: dict[str, Callable[[], Any]] = {}
-    is_sparse = (
-        name == "cart-pole"
-    )  # dense peers take far too long, and its Hessian is exact anyway
+    # Dense peers take far too long on it, and its Hessian is exact anyway.
+    is_sparse = name == "cart-pole"
     for label, hessian in {"jaxsqp": "auto", "jaxsqp, exact": "exact"}.items():
         if hessian == "auto" or not is_sparse:
             solver = jax.jit(batched_solve(workload, hessian=hessian)).lower(*lanes).compile()

@@ -24,9 +24,7 @@ class Workload:
     starts: np.ndarray
     parameters: np.ndarray
     optimum: float | None = None  # if it is the same, and known, for all lanes
-    stage_order: list[int] | None = (
-        None  # of h, in which Fatrop can find an optimal control problem
-    )
+    stage_order: list[int] | None = None  # of h, in which Fatrop can find the stages
 
     def jax_functions(self) -> list[Callable[..., Any] | None]:
         return [c and (lambda x, p, c=c: c(x, p, jnp)) for c in (self.f, self.g, self.h)]

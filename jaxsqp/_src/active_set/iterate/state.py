@@ -21,9 +21,7 @@ class Curvature:
     basis: Array
     damping: Array  # added to the next rebuilt Hessian, in its own metric
     boldness: Array  # lengthens steps along directions where the Hessian had to be changed
-    age: (
-        Array  # quasi-Newton updates since J was built; in a fit, steps that Gauss–Newton misjudged
-    )
+    age: Array  # updates since J was built; in a fit, steps that Gauss–Newton misjudged
     proven: Array  # J descends from second derivatives or a warm start, not from a guess
     stale: Array  # J must be rebuilt before it is used
     slopes: Any = None  # in a fit, the largest norm so far of each column of the Jacobian

@@ -19,7 +19,7 @@ from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.model.stopping import TOLERANCE_ULPS
 from jaxsqp._src.options import Settings
 
-# The share of the predicted decrease that the default method asks for: the usual Armijo value.
+# The share of the predicted decrease that a step must gain: the usual Armijo value.
 ARMIJO = 1e-4
 # A step along negative curvature must gain this share of what that curvature promises, and is not
 # worth finding below this length.

@@ -1,4 +1,4 @@
-"""The search direction of the default method."""
+"""The search direction of the active-set method."""
 
 import jax.numpy as jnp
 from jax import Array
