@@ -217,3 +217,12 @@ def test_the_choice_of_method():
     assert chosen(lambda x: jnp.linalg.norm(x), 200) == "active-set"
     with pytest.raises(ValueError, match="needs exact Hessians"):
         chosen(chain, 200, method="interior", hessian="bfgs")
+
+
+def test_rows_that_start_beside_a_pole_still_count_once_it_is_left():
+    """Each x[k] must equal the last, over a distance to a pole that for x[50] starts at 1e-16."""
+    poles = np.where(np.arange(1, N) == 50, -1e-16, -1.0)
+    steps = lambda x: [x[0] - 0.25, jnp.diff(x) / (x[1:] - poles)]
+    sol = solve(lambda x: jnp.sum(x[50:] ** 2), None, START, steps)
+    assert sol.success and sol.method == "interior"
+    assert_allclose(sol.x, 0.25, atol=1e-6)

@@ -28,6 +28,8 @@ MOST_SOLVES, EASY_SOLVES = 5, 2
 FLOOR_STEP, EASY_FLOOR = 10.0, 1 / 2
 # No scaled slope or variable is larger than this, or the shift and the floor would mean nothing.
 OUTGROWN = 100.0
+# Nor is a row scaled down to a slope below this, as one would be that started beside a pole.
+SHRUNK = 1e-4
 # Restoration has many solutions. A shift of this share of the root of mu picks a near one.
 PROXIMITY = 1e-2
 
@@ -72,7 +74,8 @@ def _subproblem(view: View, state: State, local: Local, found: Residuals) -> tup
     root = jnp.sqrt(jnp.minimum(state.objective_scale, OUTGROWN / slope))
     steepest = local.point.jacobian.largest_in_rows(metric)
     of_x = root * metric * view.free
-    of_rows = jnp.minimum(state.scaling.of_rows, OUTGROWN / steepest) / root
+    of_rows = jnp.maximum(state.scaling.of_rows, jnp.minimum(SHRUNK / steepest, 1))
+    of_rows = jnp.minimum(of_rows, OUTGROWN / steepest) / root
     diagonal = hessian.diagonal + jnp.sum(iterate.bound_duals / iterate.gaps, axis=0)
     hessian = Symmetric(
         jnp.where(estimating, (root * metric) ** -2, diagonal),
