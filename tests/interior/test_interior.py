@@ -226,3 +226,18 @@ def test_rows_that_start_beside_a_pole_still_count_once_it_is_left():
     sol = solve(lambda x: jnp.sum(x[50:] ** 2), None, START, steps)
     assert sol.success and sol.method == "interior"
     assert_allclose(sol.x, 0.25, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_identities_hold_nothing_in_the_solution_or_its_derivative(dtype):
+    identities = lambda x: 0.7 / x * x - 0.7
+
+    def nearest(target):
+        rows = lambda x: identities(x[::2]), lambda x: identities(x[1::2])
+        sol = solve(lambda x: distance(x, target), rows[0], start, rows[1], bounds=(0.1, 9))
+        return sol.x, sol.success
+
+    start, target = np.linspace(1, 2, N, dtype=dtype), (3 + TARGET).astype(dtype)
+    (x, success), (slope, _) = jax.jit(lambda t: jax.jvp(nearest, (t,), (t,)))(target)
+    assert success
+    assert_allclose([x, slope], [target, target], rtol=1e-4)

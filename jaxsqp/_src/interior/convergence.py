@@ -47,12 +47,11 @@ def allowed_gap(state: State, local: Local, found: Residuals, tol: Array) -> Arr
     return stopping.ABSOLUTE_SLACK * tol * jnp.where(state.restoring, squares, height)
 
 
-def _multipliers(view: View, state: State, found: Residuals) -> Array:
+def _multipliers(view: View, state: State, local: Local, found: Residuals) -> Array:
     """By row. A pinned variable's whole force is on one of its bounds."""
     of_pinned = jnp.maximum(view.signs * found.gradient, 0)
-    return jnp.append(
-        state.iterate.duals, jnp.where(view.free, state.iterate.bound_duals, of_pinned)
-    )
+    of_rows = jnp.where(local.noise > 0, 0, state.iterate.duals)
+    return jnp.append(of_rows, jnp.where(view.free, state.iterate.bound_duals, of_pinned))
 
 
 def _active(view: View, state: State, local: Local, found: Residuals, response: Array) -> Array:
@@ -68,7 +67,7 @@ def _active(view: View, state: State, local: Local, found: Residuals, response: 
     of_bounds = iterate.bound_duals * local.size > iterate.gaps * forces
     pressed = (view.signs > 0) == (found.gradient >= 0)
     of_bounds = jnp.where(view.free, of_bounds, pressed)
-    return jnp.concatenate([of_g, ~view.is_g[m:], of_bounds.ravel()])
+    return jnp.concatenate([of_g, local.noise[m:] == 0, of_bounds.ravel()])
 
 
 def assess(
@@ -79,7 +78,7 @@ def assess(
     violations = problem.violations(point.rows)
     tolerance = stopping.row_tolerance(local.row_scale, known.row_scale, limits.tol, problem.eps)
     infeasibility = max_abs(ratio(violations[: view.count], tolerance))
-    multipliers = _multipliers(view, state, found)
+    multipliers = _multipliers(view, state, local, found)
     # Where ∇f is exactly zero, zero multipliers are exact.
     level = jnp.all(point.gradient == 0)
     multipliers = jnp.where(level | state.restoring, 0, multipliers)

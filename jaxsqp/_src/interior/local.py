@@ -1,9 +1,11 @@
 """The functions and their derivatives at the current iterate."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import all_finite, max_abs
+from jaxsqp._src.algebra.dense import all_finite, max_abs, take
 from jaxsqp._src.control import record
 from jaxsqp._src.interior.state import State
 from jaxsqp._src.interior.view import View
@@ -29,7 +31,13 @@ class Local:
     size: Array  # of each variable, for the stopping test
     row_scale: Array  # of g and h: how far each moves when x moves by its own size
     margin: Array  # their rounding
+    noise: Array  # the rounding of each row that is no more than rounding; for the others, 0
     finite: Array
+
+    def quieted(self, view: View, rows: Array) -> Array:
+        """The rows, with a constant that holds for each that is still no more than rounding."""
+        own, constant = rows[: view.count], jnp.where(view.is_g, -1, 0).astype(rows.dtype)
+        return rows.at[: view.count].set(jnp.where(jnp.abs(own) < self.noise, constant, own))
 
     def residual(self, view: View, rows: Array, slacks: Array) -> Array:
         """Of g + slack = 0 and h = 0. The margin makes g end inside, in any order of evaluation."""
@@ -69,6 +77,25 @@ def linearise(view: View, state: State) -> Local:
     row_scale = abs(point.jacobian).times(size)
     margin = stopping.MARGIN_ULPS * problem.eps * row_scale
     checks = of_jacobian, of_hessian
-    return Local(
-        point, hessian, checks, forces, largest, height, span, size, row_scale, margin, finite
+    scales = largest, height, span, size, row_scale, margin
+    return _without_identities(
+        view, Local(point, hessian, checks, forces, *scales, 0 * margin, finite)
+    )
+
+
+def _without_identities(view: View, local: Local) -> Local:
+    """A huge multiplier on a slope that is only rounding would balance any gradient."""
+    problem, point, (of_jacobian, of_hessian) = view.problem, local.point, local.checks
+    if not view.count:
+        return local
+    terms = view.call(lambda x: problem.functions.terms(x, problem.parameters)[1], point.x)
+    noise = stopping.NOISE_ULPS * problem.eps * terms
+    idle = (local.row_scale + jnp.abs(point.rows[: view.count]) < noise) & jnp.isfinite(noise)
+    local = replace(local, noise=jnp.where(idle, noise, 0))
+    entries = jnp.where(take(idle, point.jacobian.rows), 0, point.jacobian.entries)
+    jacobian, rows = point.jacobian.with_entries(entries), local.quieted(view, point.rows)
+    return replace(
+        local,
+        point=replace(point, rows=rows, jacobian=jacobian),
+        checks=(jnp.where(idle, 0, of_jacobian), of_hessian),
     )

@@ -167,6 +167,7 @@ def search(
     def judge(trial: Trial) -> Trial:
         there = _primal_move(view, here, newton.expanded(view, state, trial.solution), trial.length)
         fun, rows = view.call(view.problem.values, there.x)
+        rows = local.quieted(view, rows)
         residual = local.residual(view, rows, there.slacks)
         # A slack that is less than its row's room would be a violation of nothing.
         there = replace(there, slacks=there.slacks + jnp.maximum(-residual[:m], 0))

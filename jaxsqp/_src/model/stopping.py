@@ -42,6 +42,8 @@ TOLERANCE_ULPS = 16
 # Rounding grows with a row's terms, but excuses violation only until they have grown this much.
 # Otherwise runaway iterates would pass as feasible.
 EXCUSABLE_GROWTH = 1e6
+# A row whose value and slope are within this many ulps of its terms is rounding: an identity.
+NOISE_ULPS = 32
 # A violation within this many safety margins is rounding, and no evidence of infeasibility.
 CLEAR_MARGINS = 16
 # x has travelled very far when it has grown this much. f has then levelled off if doubling x

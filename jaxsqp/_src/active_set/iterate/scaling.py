@@ -10,7 +10,7 @@ from jaxsqp._src.algebra.dense import diagonal_matrix, irregular_vector, matvec,
 from jaxsqp._src.control import loop, run_if
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem, far
-from jaxsqp._src.model.stopping import DIVERGENCE
+from jaxsqp._src.model.stopping import DIVERGENCE, NOISE_ULPS
 
 # The response of ∇L is measured over a relative distance of at least eps to this power. Over a
 # shorter one, a kink or a singularity would pass for enormous curvature and excuse any gradient.
@@ -23,8 +23,6 @@ SPAN_SLACK = 10
 OVERSIZE, CUTS = 100, 10
 # Sizes are only orders, so they are measured again only when some variable grows by this factor.
 GROWTH = 2
-# A row whose value and slope are within this many ulps of its terms is rounding: an identity.
-NOISE_ULPS = 32
 # Where the start shows no curvature, the first step is at most this many times the size of x.
 FIRST_STEP = 10.0
 
