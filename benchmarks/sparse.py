@@ -81,7 +81,8 @@ def closed_loop() -> dict[str, float]:
 
 def gradient() -> dict[str, float]:
     workload = workloads.cart_pole(1, 1000)
-    solve, state, step = _solver(workload), workload.parameters[0], 1e-3 * np.ones(4)
+    # A longer step would change which bounds are active.
+    solve, state, step = _solver(workload), workload.parameters[0], 1e-5 * np.ones(4)
     effort = jax.jit(lambda p: jnp.mean(solve(p).x[4::5] ** 2))
     both = jax.jit(jax.value_and_grad(effort))
     (alone, _), (with_slope, (_, slope)) = race(
