@@ -35,7 +35,11 @@ def _is_number_list(value: object) -> bool:
 def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
     """x0, or the argument of this name, as a pytree of float arrays."""
 
+    usual = jax.dtypes.canonicalize_dtype(np.float64)
+
     def convert(leaf: Any) -> Array:
+        if isinstance(leaf, jax.Array) and leaf.dtype == usual and not jax.typeof(leaf).weak_type:
+            return leaf  # converting would take an eighth of a small solve's time
         if not (is_array_like(leaf) or _is_number_list(leaf)):
             raise TypeError(
                 f"{name} contains a {type(leaf).__name__}. Use arrays or numbers, "
