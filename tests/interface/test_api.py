@@ -146,7 +146,7 @@ square = lambda x: jnp.sum(x**2)
         ({"x0": np.ones(2, np.float16)}, TypeError, "float16"),
         ({"x0": "start"}, TypeError, "x0 contains a str"),
         ({"x0": np.ones(100_000), "hessian": "bfgs"}, ValueError, "960 GB"),
-        ({"method": "slsqp"}, ValueError, "'interior' or 'luo2011'"),
+        ({"method": "slsqp"}, ValueError, "'active-set' or 'interior' or 'luo2011'"),
         ({"hessian": "newton"}, ValueError, "'bfgs' or 'exact'"),
         ({"failed_derivative": 0}, ValueError, "'nan' or 'zero'"),
         ({"method": "luo2011", "h": square}, ValueError, "luo2011.*equalities"),

@@ -13,7 +13,7 @@ _UNOPTIMISED = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 # XLA would split each long sum, or give it to a library, which stops it from fusing with its terms.
-# That costs a fifth of both the wait and the solve, for digits that only float32 misses.
+# That lengthens both the wait and the solve, for digits that only float32 misses.
 _PLAIN_SUMS = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",

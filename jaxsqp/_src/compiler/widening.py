@@ -171,7 +171,7 @@ def _replayed(closed: ClosedJaxpr, args: Sequence[Any], lanes: int) -> list[Any]
 
 def side_by_side(function: Callable[[Array], Array], items: Array) -> Array:
     """`jax.vmap(function)` over a vector. Slices and stacks then cost their index arithmetic once
-    for all the items, which makes it several times as fast on a CPU."""
+    for all the items, not once for each."""
     closed = jax.make_jaxpr(function)(items[0])
     try:
         (result,), (atom,) = _replayed(closed, [items], items.size), closed.jaxpr.outvars

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._src.algebra.dense import irregular_vector, max_abs, take
+from jaxsqp._src.algebra.dense import irregular_vector, max_abs
 from jaxsqp._src.control import has_float64, loop, record
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.sparse_kkt import FLOOR_GROWTH, LEAST_FLOOR, MOST_FLOOR, Kkt, power_of_eps
@@ -59,8 +59,7 @@ def factorise(
     point, of_jacobian = problem.sparse_point(x)
     hessian, of_hessian = problem.sparse_hessian(x, jnp.ones((), x.dtype), weights)
     # Inactive rows stay out of the check too: an identity has only rounding for its entries.
-    entries = jnp.where(take(rows, point.jacobian.rows), point.jacobian.entries, 0)
-    jacobian, of_jacobian = point.jacobian.with_entries(entries), jnp.where(rows, of_jacobian, 0)
+    jacobian, of_jacobian = point.jacobian.only_rows(rows), jnp.where(rows, of_jacobian, 0)
     slope = jnp.maximum(max_abs(point.gradient), max_abs(jacobian.entries))
     sound = agrees(jacobian, of_jacobian, x, 0 * slope, problem.eps)
     sound &= agrees(hessian, of_hessian, x, slope, problem.eps)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import all_finite, max_abs, take
+from jaxsqp._src.algebra.dense import all_finite, max_abs
 from jaxsqp._src.control import record
 from jaxsqp._src.interior.state import State
 from jaxsqp._src.interior.view import View
@@ -92,8 +92,7 @@ def _without_identities(view: View, local: Local) -> Local:
     noise = stopping.NOISE_ULPS * problem.eps * terms
     idle = (local.row_scale + jnp.abs(point.rows[: view.count]) < noise) & jnp.isfinite(noise)
     local = replace(local, noise=jnp.where(idle, noise, 0))
-    entries = jnp.where(take(idle, point.jacobian.rows), 0, point.jacobian.entries)
-    jacobian, rows = point.jacobian.with_entries(entries), local.quieted(view, point.rows)
+    jacobian, rows = point.jacobian.only_rows(~idle), local.quieted(view, point.rows)
     return replace(
         local,
         point=replace(point, rows=rows, jacobian=jacobian),

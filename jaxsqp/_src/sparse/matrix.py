@@ -22,6 +22,10 @@ class Matrix:
     def with_entries(self, entries: Array) -> "Matrix":
         return Matrix(self.shape, self.rows, self.columns, entries)
 
+    def only_rows(self, kept: Array) -> "Matrix":
+        """With zeros in the other rows, even in place of what is not finite."""
+        return self.with_entries(jnp.where(take(kept, self.rows), self.entries, 0))
+
     def __abs__(self) -> "Matrix":
         return self.with_entries(jnp.abs(self.entries))
 
