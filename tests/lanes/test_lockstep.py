@@ -49,3 +49,22 @@ def test_stragglers_finish_in_the_pool_and_nested_batches_are_one():
     ours = nested(side_by_side(collatz_steps))
     assert "sort" in str(ours.trace(starts, limits).jaxpr)
     np.testing.assert_array_equal(ours(starts, limits), nested(collatz_steps)(starts, limits))
+
+
+def test_a_finished_lane_keeps_what_inner_branches_and_loops_would_change():
+    """Some results need no select of their own: those that only masked steps write."""
+
+    def function(count):
+        def one_pass(carry):
+            k, kept, left, right, total = carry
+            kept, left, right = lax.cond(
+                k % 2, lambda a, b, c: (a, c, b), lambda a, b, c: (a + 1, b, c), kept, left, right
+            )
+            total = lax.while_loop(lambda t: t < 5 * k, lambda t: t + 3, total)
+            return k + 1, kept, right, left, total
+
+        return lax.while_loop(lambda c: c[0] < count, one_pass, (0, count, 10 * count, -count, 0))
+
+    counts = jnp.arange(6)
+    found = jax.vmap(side_by_side(function))(counts)
+    np.testing.assert_array_equal(np.transpose(found), [function(count) for count in counts])

@@ -14,6 +14,7 @@ from jaxsqp._src.active_set.safeguards import Safeguard
 from jaxsqp._src.active_set.search.sqp_step import SqpStep
 from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import choose, run_if
+from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.stopping import Limits
 from jaxsqp._src.options import Settings
@@ -23,8 +24,9 @@ from jaxsqp._src.status import RUNNING, Status
 MAX_RETRIES = 40
 # A Hessian built with multipliers this far from the final ones cannot vouch for a minimum.
 MULTIPLIER_DRIFT = 1e-3
-# A KKT error within this many ulps needs no second opinion.
-EXACT_ULPS = 100
+# A KKT error within this many ulps needs no second opinion. Below eps to this power, where the
+# default test asks for no short step, it needs none on the step.
+EXACT_ULPS, LEVEL_EXPONENT = 100, stopping.LEVEL_EXPONENT / 2
 
 
 def _credit_improvement(progress: Progress, error: Array) -> Progress:
@@ -77,8 +79,9 @@ def _safeguard(
     # A BFGS model grown from a diagonal may be far too stiff in directions that it has not seen,
     # and then its short step says nothing. It matters unless x is at a vertex or exact.
     # So may any older model, for a variable that is still small but has a slope of its own.
+    rests_on_step = found.optimality > problem.eps**LEVEL_EXPONENT
     unproven = (
-        (~state.curvature.proven | jnp.any(found.unopposed))
+        ((~state.curvature.proven & rests_on_step) | jnp.any(found.unopposed))
         & ~state.curvature.stale
         & (not settings.follows_paper)
         & (direction.working.count < direction.step.size)

@@ -115,9 +115,8 @@ def add(working: WorkingSet, row: Array, whitened: Array) -> WorkingSet:
     """Add an independent row whose gradient a is given as Ja."""
     slot = working.count
     mirror, landing = _reflector(jnp.where(working.occupied, 0, whitened), slot)
-    dual_row = (
-        jnp.where(indices(whitened.size) == slot, 1, -vecmat(whitened, working.dual)) / landing
-    )
+    # Written as a sum, this product would be stored whole before `dual` is updated in place.
+    dual_row = jnp.where(indices(whitened.size) == slot, 1, -(whitened @ working.dual)) / landing
     return replace(
         _reflect(working, mirror),
         dual=put(working.dual, slot, dual_row),

@@ -48,13 +48,13 @@ def is_available() -> bool:
     return jax.default_backend() == "cpu" and jax.__version_info__[:2] in TESTED_RELEASES
 
 
-def _size(variable: Any) -> int:
-    return math.prod(shape_of(variable))
+def largest_array(equation: JaxprEqn) -> int:
+    variables = (*equation.invars, *equation.outvars)
+    return max((math.prod(shape_of(variable)) for variable in variables), default=0)
 
 
 def is_small(equation: JaxprEqn) -> bool:
-    variables = (*equation.invars, *equation.outvars)
-    return all(_size(variable) < ARRAY_LIMIT for variable in variables)
+    return largest_array(equation) < ARRAY_LIMIT
 
 
 def is_matrix_product(equation: JaxprEqn) -> bool:

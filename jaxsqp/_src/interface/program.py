@@ -136,8 +136,11 @@ def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
     is_direct = outside_any_trace() and not functions.has_checks
 
     def jitted() -> Callable[[Inputs, PyTree], Solution]:
-        options = effort.compiler_options(functions.is_small, functions.only_float64)
-        return jax.jit(program.solve, compiler_options=options if is_direct else None)
+        if not is_direct:
+            return jax.jit(program.solve)
+        is_dense = program.settings.method != "interior"
+        options = effort.compiler_options(functions.bulk, is_dense, functions.only_float64)
+        return jax.jit(program.solve, compiler_options=options)
 
     run = _executables.found_or_made(program.key(is_direct), jitted)
     return functools.partial(as_plain_call, program, run)

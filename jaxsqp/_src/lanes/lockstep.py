@@ -33,11 +33,34 @@ from jaxsqp._src.lanes import stragglers
 WORTH_SKIPPING = 10
 
 
-def _select(mask: Array, chosen: Array, other: Array) -> Array:
-    if chosen is other:
-        return chosen
-    mask = spread(mask, chosen.shape[:-1], True, mask.size)
-    return lax.select(*device_varying((mask, chosen, other)))
+class _Live:
+    """The lanes that count in a loop's pass or a branch."""
+
+    def __init__(self, mask: Array) -> None:
+        self.mask = mask
+        self._before: dict[int, tuple[Array, Array]] = {}  # holding a value keeps its id taken
+
+    def left_alone(self, results: list[Array], before: list[Array]) -> list[Array]:
+        """Note that these results differ from what they replace in live lanes only."""
+        pairs = zip(results, before, strict=True)
+        self._before.update({id(new): (new, old) for new, old in pairs if new is not old})
+        return results
+
+    def merged(self, new: Array, old: Array) -> Array:
+        """`new` in the live lanes and `old` in the rest, which inner masks may have seen to."""
+        source = new
+        while source is not old and id(source) in self._before:
+            source = self._before[id(source)][1]
+        if source is old:
+            return new
+        mask = spread(self.mask, new.shape[:-1], True, self.mask.size)
+        return lax.select(*device_varying((mask, new, old)))
+
+
+def _forwarded(branch: ClosedJaxpr) -> list[int | None]:
+    """For each result, the position of the operand that it only passes on."""
+    positions = {id(variable): position for position, variable in enumerate(branch.jaxpr.invars)}
+    return [positions.get(id(atom)) for atom in branch.jaxpr.outvars]
 
 
 def _size(closed: ClosedJaxpr) -> float:
@@ -90,7 +113,7 @@ class _Replay:
             for value, atom, has in zip(values, atoms, flags, strict=True)
         ]
 
-    def run(self, closed: ClosedJaxpr, live: Array, flags: Any, *args: Any) -> list[Any]:
+    def run(self, closed: ClosedJaxpr, live: _Live, flags: Any, *args: Any) -> list[Any]:
         """The results, with lanes at least where flagged. Those of dead lanes are arbitrary."""
         scope = Scope.entering(closed, args)
         for equation in needed(closed.jaxpr):
@@ -98,62 +121,76 @@ class _Replay:
         outputs = closed.jaxpr.outvars
         return self._filled(scope.read(outputs), outputs, flags or [False] * len(outputs))
 
-    def _step(self, equation: JaxprEqn, inputs: list[Any], live: Array) -> list[Any]:
+    def _step(self, equation: JaxprEqn, inputs: list[Any], live: _Live) -> list[Any]:
         if body := called(equation):
             return self.run(body, live, None, *inputs)
         nested, wide = bodies(equation), list(map(is_wide, inputs, equation.invars))
         # Under `shard_map`, a mask would change the type of results that the devices share.
         results = [atom.aval for atom in equation.outvars]
-        if not (nested and any(wide) and vary_with(results, [jax.typeof(live)])):
+        if not (nested and any(wide) and vary_with(results, [jax.typeof(live.mask)])):
             return widened(equation, inputs, self.lanes)
         needs, gives, parts = self._flags(equation, wide)
         inputs = self._filled(inputs, equation.invars, needs)
         if parts:
             diverging = self._branches if equation.primitive.name == "cond" else self._loop
             return diverging(equation, inputs, live)
-        replays = [functools.partial(self.run, body, live, gives) for body in nested]
-        if equation.primitive.name == "while":
-            replays[0] = functools.partial(self.run, nested[0], live, None)
-        return around(equation, replays, inputs)
 
-    def _branches(self, equation: JaxprEqn, inputs: list[Any], live: Array) -> list[Any]:
+        def replay(body: ClosedJaxpr, *args: Any) -> list[Any]:
+            is_test = body is equation.params.get("cond_jaxpr")
+            return self.run(body, _Live(live.mask), None if is_test else gives, *args)
+
+        return around(equation, [functools.partial(replay, body) for body in nested], inputs)
+
+    def _branches(self, equation: JaxprEqn, inputs: list[Any], live: _Live) -> list[Any]:
         """The smallest branch always runs. Each other one then overwrites its own lanes."""
         (index, *operands), everywhere = inputs, [True] * len(equation.outvars)
         (own, smallest), *others = sorted(enumerate(bodies(equation)), key=lambda b: _size(b[1]))
-        results = self.run(smallest, live & (index == own), everywhere, *operands)
+        results = self.run(smallest, _Live(live.mask & (index == own)), everywhere, *operands)
         for position, branch in others:
-            takes = live & (index == position)
-
-            def overwrite(old: list[Any], branch: Any = branch, takes: Array = takes) -> list[Any]:
-                new = self.run(branch, takes, everywhere, *operands)
-                return list(map(functools.partial(_select, takes), new, old))
-
-            if _size(branch) > WORTH_SKIPPING * (len(results) + 2):
-                results = run_if(jnp.any(takes), overwrite, results)
-            else:
-                results = overwrite(results)
+            pairs = enumerate(zip(_forwarded(branch), _forwarded(smallest), strict=True))
+            changed = [k for k, (its, usual) in pairs if its is None or its != usual]
+            old = {k: results[k] for k in changed}
+            new = self._overwritten(branch, live.mask & (index == position), operands, old)
+            before, results = results, [new.get(k, result) for k, result in enumerate(results)]
+            live.left_alone(results, before)
         return results
 
-    def _loop(self, equation: JaxprEqn, inputs: list[Any], live: Array) -> list[Any]:
+    def _overwritten(
+        self, branch: ClosedJaxpr, takes: Array, operands: list[Any], old: dict[int, Array]
+    ) -> dict[int, Array]:
+        """Some results, by position, with the branch's own in the lanes that take it."""
+
+        def taken() -> dict[int, Array]:
+            live = _Live(takes)
+            new = self.run(branch, live, [True] * len(branch.jaxpr.outvars), *operands)
+            return {k: live.merged(new[k], old[k]) for k in old}
+
+        if _size(branch) > WORTH_SKIPPING * (len(old) + 2):
+            return run_if(jnp.any(takes), lambda _: taken(), old)
+        return taken()
+
+    def _loop(self, equation: JaxprEqn, inputs: list[Any], live: _Live) -> list[Any]:
         (test, body), tested = bodies(equation), equation.params["cond_nconsts"]
         fixed = carried_positions(equation).start
 
         def goes_on(replay: _Replay, shared: list[Any], mask: Array, carry: list[Any]) -> Array:
-            return mask & replay.run(test, mask, [True], *shared[:tested], *carry)[0]
+            return mask & replay.run(test, _Live(mask), [True], *shared[:tested], *carry)[0]
 
         def one_pass(shared: list[Any], state: stragglers.Lanes) -> stragglers.Lanes:
             mask, carry = state
             replay = self if mask.size == self.lanes else _Replay(mask.size)
-            new = replay.run(body, mask, [True] * len(carry), *shared[tested:], *carry)
-            carry = list(map(functools.partial(_select, mask), new, carry))
+            running = _Live(mask)
+            new = replay.run(body, running, [True] * len(carry), *shared[tested:], *carry)
+            carry = list(map(running.merged, new, carry))
             return goes_on(replay, shared, mask, carry), carry
 
         shared, carry = inputs[:fixed], inputs[fixed:]
-        state = goes_on(self, shared, live, carry), carry
+        state = goes_on(self, shared, live.mask, carry), carry
         if equation is self.main_loop:
             wide = list(map(is_wide, shared, equation.invars))
             return stragglers.run(one_pass, shared, wide, state)
-        return loop(lambda s: jnp.any(s[0]), functools.partial(one_pass, shared), state)[1]
+        end = loop(lambda s: jnp.any(s[0]), functools.partial(one_pass, shared), state)[1]
+        return live.left_alone(end, carry)
 
 
 def _main_loop(closed: ClosedJaxpr) -> JaxprEqn | None:
@@ -168,5 +205,6 @@ def over_lanes(closed: ClosedJaxpr, is_batched: Sequence[bool], *args: Any) -> l
     lanes = next(len(arg) for arg, batched in pairs if batched)
     replay = _Replay(lanes, _main_loop(closed))
     inputs = [jnp.moveaxis(arg, 0, -1) if batched else arg for arg, batched in pairs]
-    live, everywhere = device_varying(jnp.ones(lanes, bool)), [True] * len(closed.jaxpr.outvars)
+    live = _Live(device_varying(jnp.ones(lanes, bool)))
+    everywhere = [True] * len(closed.jaxpr.outvars)
     return [jnp.moveaxis(r, -1, 0) for r in replay.run(closed, live, everywhere, *inputs)]

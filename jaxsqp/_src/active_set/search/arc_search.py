@@ -180,7 +180,9 @@ class _Search:
         bulge = promise - merit.value - length * merit.slope
         factor = jnp.clip(-length * merit.slope / (2 * bulge), STRONGEST_CUT, MILDEST_CUT)
         blind = jnp.where(jnp.isfinite(promise), MILDEST_CUT, retreat(problem, point, trial))
-        factor = jnp.where(corrects, 1, jnp.where(usable & (bulge > 0), factor, blind))
+        factor = jnp.where(usable & (bulge > 0), factor, blind)
+        # A release takes any real gain, so it need not look for the longest step that has one.
+        factor = jnp.where(corrects, 1, jnp.where(self.state.releasing, STRONGEST_CUT, factor))
         length = length * factor
         narrow = trial.tight | trial.narrow
         shift = correction.shift(problem, local, trial.x - point.x, trial.rows, narrow)
