@@ -8,7 +8,7 @@ import random_programs
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxsqp._src.lanes import schedule, stragglers
+from jaxsqp._src.lanes import lockstep, schedule, stragglers
 
 
 def side_by_side(function):
@@ -68,3 +68,26 @@ def test_a_finished_lane_keeps_what_inner_branches_and_loops_would_change():
     counts = jnp.arange(6)
     found = jax.vmap(side_by_side(function))(counts)
     np.testing.assert_array_equal(np.transpose(found), [function(count) for count in counts])
+
+
+def test_lanes_write_at_a_place_that_they_share():
+    def powers(x):
+        write = lambda k, table: lax.dynamic_update_slice(table, x[None] ** k, (k, 1))
+        return lax.fori_loop(1, 4, write, jnp.zeros((4, 3)))
+
+    x = np.arange(10.0).reshape(5, 2)
+    np.testing.assert_array_equal(jax.vmap(side_by_side(powers))(x), jax.vmap(powers)(x))
+
+
+def test_spare_lanes_reach_neither_the_results_nor_a_callback():
+    starts, seen = np.arange(1, lockstep.COLLIDING_LANES + 1), []
+    steps = lambda n: collatz_steps(n, 999)
+    np.testing.assert_array_equal(jax.vmap(side_by_side(steps))(starts), jax.vmap(steps)(starts))
+
+    def watched(n):
+        jax.debug.callback(lambda n: seen.append(int(n)), n)
+        return n + 1
+
+    jax.block_until_ready(jax.vmap(side_by_side(watched))(starts))
+    jax.effects_barrier()
+    assert sorted(seen) == starts.tolist()

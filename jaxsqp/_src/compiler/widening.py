@@ -143,6 +143,8 @@ def _by_rule(equation: JaxprEqn, inputs: list[Any], wide: list[bool], lanes: int
         return _summed_product(equation, full(0), full(1))
     if name == "dynamic_update_slice" and any(wide[2:]):
         return _selected_update(full(0), full(1), [*map(jnp.asarray, inputs[2:])])
+    if name == "dynamic_update_slice" and inputs[2:]:
+        return apply(equation, [full(0), full(1), *inputs[2:], jnp.zeros_like(inputs[-1])])
     return None
 
 

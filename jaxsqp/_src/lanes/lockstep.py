@@ -31,6 +31,9 @@ from jaxsqp._src.lanes import stragglers
 # Skipping a branch costs a test, and a copy of each result. It pays if the branch has this many
 # equations for each of those, since XLA fuses about as many into one operation.
 WORTH_SKIPPING = 10
+# With a multiple of the first number of lanes, all entries of a lane fall into the same few sets of
+# a CPU's cache, which can double the time. The second number of dead lanes staggers them.
+COLLIDING_LANES, SPARE_LANES = 256, 16
 
 
 class _Live:
@@ -199,12 +202,24 @@ def _main_loop(closed: ClosedJaxpr) -> JaxprEqn | None:
     return max(loops, key=lambda loop: sum(1 for _ in equations([loop])), default=None)
 
 
+def _spare_lanes(closed: ClosedJaxpr, lanes: int) -> int:
+    """None if a callback would see them, or if the lanes may be split between devices."""
+    on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    collide = lanes > 0 and lanes % COLLIDING_LANES == 0
+    return SPARE_LANES if on_one_cpu and collide and not closed.effects else 0
+
+
 def over_lanes(closed: ClosedJaxpr, is_batched: Sequence[bool], *args: Any) -> list[Array]:
-    """`jax.vmap` of a program, over the first axis of the batched arguments."""
+    """A program's results for each lane, where the flagged arguments have a first axis of lanes."""
     pairs = list(zip(args, is_batched, strict=True))
     lanes = next(len(arg) for arg, batched in pairs if batched)
-    replay = _Replay(lanes, _main_loop(closed))
-    inputs = [jnp.moveaxis(arg, 0, -1) if batched else arg for arg, batched in pairs]
-    live = _Live(device_varying(jnp.ones(lanes, bool)))
-    everywhere = [True] * len(closed.jaxpr.outvars)
-    return [jnp.moveaxis(r, -1, 0) for r in replay.run(closed, live, everywhere, *inputs)]
+    spare = _spare_lanes(closed, lanes)
+
+    def lanes_last(arg: Array) -> Array:
+        return jnp.moveaxis(jnp.concatenate([arg, arg[:spare]]) if spare else arg, 0, -1)
+
+    replay = _Replay(lanes + spare, _main_loop(closed))
+    inputs = [lanes_last(arg) if batched else arg for arg, batched in pairs]
+    live = _Live(device_varying(jnp.arange(lanes + spare) < lanes))
+    results = replay.run(closed, live, [True] * len(closed.jaxpr.outvars), *inputs)
+    return [jnp.moveaxis(result, -1, 0)[:lanes] for result in results]
