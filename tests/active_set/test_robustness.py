@@ -369,9 +369,13 @@ def test_far_from_the_rows_f_cannot_drag_the_iterates_away(hessian):
         return sides - np.array([4.2, 4.2, 4.2, 7.2]) * jnp.sin(x[3:]) ** 2
 
     x0 = np.r_[1, 1, 1, np.arcsin(np.sqrt([1 / 4.2] * 3 + [5 / 7.2]))]
-    sol = solve(lambda x: -jnp.prod(x[:3]), None, x0, h, hessian=hessian, max_iter=60)
-    assert sol.success, sol.message
-    assert_allclose(sol.x[:3], [2.4, 1.2, 1.2], atol=1e-6)
+    # One start can escape by luck, so its neighbours must all succeed too.
+    starts = np.vstack([x0, x0 + 0.1 * np.random.default_rng(0).normal(size=(30, 7))])
+    one = lambda x0: solve(lambda x: -jnp.prod(x[:3]), None, x0, h, hessian=hessian)
+    sol = jax.jit(jax.vmap(one))(starts)
+    assert sol.success.all(), sol.status
+    assert sol.iterations[0] <= 60
+    assert_allclose(sol.x[:, :3] - np.array([2.4, 1.2, 1.2]), 0, atol=1e-6)
 
 
 def test_restoration_does_not_crawl_from_an_unloaded_truss(hessian):

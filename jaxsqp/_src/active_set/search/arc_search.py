@@ -35,9 +35,9 @@ STRONGEST_CUT, MILDEST_CUT = 0.1, 0.5
 SHORT_OF_BOUND = 0.9
 # Enough for halving to pass from a unit step to rounding level, with corrections on the way.
 MAX_TRIALS = 200
-# A row's violation may not grow past both this multiple of its size at the start and this share
-# of its present scale. Far from the rows, f can fall faster than any penalty rises.
-FENCE_OF_START, FENCE_OF_SCALE = 10.0, 1e-2
+# A row's violation may not grow past both its own size at the start and this share of its present
+# scale. Far from the rows, f can fall faster than any penalty rises.
+FENCE_OF_SCALE = 1e-2
 
 
 @record
@@ -97,7 +97,7 @@ class _Search:
         # Rounding at the trial grows with `stride`, the step over the size of x.
         tolerance = jnp.maximum(local.rows.tolerance, (1 + stride) * local.rows.margin)
         kept = jnp.where(tight | local.noise_rows | (now > 0), jnp.maximum(tolerance, now), inside)
-        fence = jnp.maximum(FENCE_OF_START * at_start, FENCE_OF_SCALE * local.rows.scale)
+        fence = jnp.maximum(at_start, FENCE_OF_SCALE * local.rows.scale)
         fence = jnp.where(
             state.restoration.active | (at_start == 0),
             jnp.inf,
