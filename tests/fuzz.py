@@ -40,8 +40,8 @@ def check_rewrites(seed):
 
     def derivatives(functions):
         def function(x, *parameters):
-            value, gradient = functions.values(x, parameters), functions.derivatives(x, parameters)
-            return value[0], gradient[0], functions.weighted_hessian(x, parameters, 1.0, x[:0])
+            value, gradient = functions.values(x, parameters), functions.gradient(x, parameters)
+            return value[0], gradient, functions.weighted_hessian(x, parameters, 1.0, x[:0])
 
         return jax.jit(function)
 

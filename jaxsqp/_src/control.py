@@ -107,6 +107,29 @@ def first_of(*cases: tuple[Array, Callable[[], T]], otherwise: Callable[[], T]) 
     )
 
 
+def cast(tree: T, dtype: Any) -> T:
+    """With every array of real numbers in this dtype."""
+
+    def convert(leaf: Array) -> Array:
+        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def computed_once(value: Array) -> Array:
+    """The same small array. XLA copies a chain of cheap operations into every result that depends
+    on it, which for a decision or a formula can be most of the program. It stops at a reduction."""
+    twice = jnp.broadcast_to(value, (2, *jnp.shape(value)))
+    padded = jnp.where(
+        lax.broadcasted_iota(jnp.int32, twice.shape, 0) == 0, twice, jnp.zeros_like(twice)
+    )
+    return (
+        jnp.any(padded, axis=0)
+        if twice.dtype == bool
+        else jnp.sum(padded, axis=0, dtype=twice.dtype)
+    )
+
+
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)

@@ -1,13 +1,17 @@
 """Recording and printing iterates."""
 
+import time
+from dataclasses import replace
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import put
+from jaxsqp._src.algebra.dense import pick, put
 from jaxsqp._src.control import record, serialisable
 
-HEADER = f"{'iter':>5} {'f':>16} {'violation':>10} {'optimality':>10} {'step':>9} {'active':>6}"
+HEADER = " iter                f  violation optimality      step active  seconds"
 
 
 @serialisable
@@ -28,20 +32,47 @@ def begin(rows: int, entry: History) -> History | None:
     return write(blank if rows else None, jnp.int32(0), entry)
 
 
-def write(history: History | None, iteration: Array, entry: History) -> History | None:
-    return history and jax.tree.map(lambda rows, value: put(rows, iteration, value), history, entry)
+def entry(report: Any, step_size: Array) -> History:
+    violation = jnp.max(report.violations)
+    return History(report.x, report.fun, violation, report.optimality, step_size)
 
 
-def _print_row(is_new: Array, restoring: Array, iteration: Array, *columns: Array) -> None:
-    if not is_new:
-        return
-    fun, violation, optimality, step, active = (column.item() for column in columns)
-    row = f"{int(iteration):5d} {fun:16.8e} {violation:10.2e} {optimality:10.2e}"
-    row += f" {step:9.2e} {active:6d}"
-    print(f"{HEADER}\n" * (int(iteration) == 0) + row + " restoring" * bool(restoring), flush=True)
+def write(
+    history: History | None, iteration: Array, entry: History, wanted: Array | bool = True
+) -> History | None:
+    def written(rows: Array, value: Array) -> Array:
+        return put(rows, iteration, jnp.where(wanted, value, pick(rows, iteration)))
+
+    return history and jax.tree.map(written, history, entry)
+
+
+def announce() -> None:
+    print("Compiling, unless that has been done before ...", flush=True)
+
+
+class Table:
+    """The lines that `verbose` prints."""
+
+    def __init__(self) -> None:
+        self._began = time.monotonic()
+
+    def print(self, iteration: Any, entry: History, active: Any, restoring: Any) -> None:
+        if iteration == 0:
+            self._began = time.monotonic()
+            print(HEADER)
+        line = f"{int(iteration):5d} {float(entry.fun):16.8e} {float(entry.violation):10.2e}"
+        line += f" {float(entry.optimality):10.2e} {float(entry.step_size):9.2e} {int(active):6d}"
+        line += f" {time.monotonic() - self._began:8.2f}"
+        print(line + " restoring" * bool(restoring), flush=True)
 
 
 def show(iteration: Array, entry: History, active: Array, restoring: Array, is_new: Array) -> None:
-    """Print a line of the iteration table, unless this iterate has had one."""
-    columns = entry.fun, entry.violation, entry.optimality, entry.step_size
-    jax.debug.callback(_print_row, is_new, restoring, iteration, *columns, jnp.sum(active))
+    """From a traced program, print this iterate's line unless it has had one."""
+    table = Table()
+
+    def on_host(is_new: Array, *columns: Any) -> None:
+        if is_new:
+            table.print(*columns)
+
+    scalars = replace(entry, x=None)  # type: ignore[arg-type]
+    jax.debug.callback(on_host, is_new, iteration, scalars, jnp.sum(active), restoring)

@@ -8,9 +8,12 @@ import numpy as np
 
 from jaxsqp._src.status import Status
 
-# Longer vectors and lists of lanes are abbreviated.
+# Longer vectors and lists are abbreviated.
 SHOWN = 8
 WIDTH = 88
+# In place of the worst constraint, which a solve that converged has no use for. A field of its own
+# would change the structure that stored programs return.
+AT_NOISE_FLOOR = -1
 
 ADVICE = {
     Status.CONVERGED: "The KKT conditions hold to tolerance.",
@@ -21,12 +24,18 @@ ADVICE = {
     Status.UNBOUNDED: "f keeps falling as the iterates run away. "
     "Add bounds or a missing constraint, and check that f is to be minimised.",
     Status.STALLED: "No step makes progress, yet the KKT conditions do not hold; x is the best "
-    "point so far. Look for a kink (abs, max, a norm at zero), a wrong custom derivative or a "
-    "cusp in the constraints, or try float64 or a looser tol.",
+    "point so far. Look for a kink (abs, max, a norm at zero), adaptive ODE steps (fixed ones "
+    "keep f smooth), a wrong custom derivative or a cusp in the constraints, or try float64 or a "
+    "looser tol.",
     Status.NON_FINITE: "x0, or f, g, h or a derivative at x0, is NaN or infinite. "
     "Start inside the functions' domain, and check args.",
     Status.INVALID_BOUNDS: "No value lies between some lower bound and its upper bound, "
     "or a bound is NaN. Check that bounds is (lower, upper) with lower <= upper.",
+    Status.STOPPED: "A callback or Ctrl-C ended the solve; x is the best point so far. "
+    "Continue from x with warm_start.",
+    Status.TIME_LIMIT: "Stopped at the time limit; x is the best point so far. "
+    "Raise time_limit, or continue from x with warm_start.",
+    Status.RUNNING: "The solve is still under way; x is its current iterate.",
 }
 
 
@@ -39,34 +48,53 @@ def _is_concrete(solution: Any) -> bool:
     )
 
 
-def _row_name(solution: Any) -> str:
-    """The user's name for the worst row, such as g['stress'][2]."""
-    row, multipliers = int(solution._worst_row), solution.multipliers
-    groups = {
+def _groups(multipliers: Any) -> dict[str, Any]:
+    return {
         "g": multipliers.g,
         "h": multipliers.h,
         "the lower bound of x": multipliers.lower,
         "the upper bound of x": multipliers.upper,
     }
-    for group, tree in groups.items():
+
+
+def _name(solution: Any, position: int) -> str:
+    """The user's name for a constraint, such as g['stress'][2]."""
+    for group, tree in _groups(solution.multipliers).items():
         for path, leaf in jax.tree.leaves_with_path(tree):
-            if row < leaf.size:
-                index = ", ".join(str(i) for i in np.unravel_index(row, leaf.shape))
+            if position < leaf.size:
+                index = ", ".join(str(i) for i in np.unravel_index(position, leaf.shape))
                 return group + jax.tree_util.keystr(path) + (f"[{index}]" if index else "")
-            row -= leaf.size
+            position -= leaf.size
     raise ValueError(
         "This Solution's multipliers have been replaced by smaller ones, "
-        "so its rows cannot be named."
+        "so its constraints cannot be named."
     )
+
+
+def _conflict(solution: Any) -> str:
+    leaves = jax.tree.leaves(list(_groups(solution.multipliers).values()))
+    members = np.flatnonzero(np.concatenate([np.ravel(leaf) for leaf in leaves]))
+    if members.size < 2:
+        return ""
+    names = [_name(solution, position) for position in members[:SHOWN]]
+    names += [f"{members.size - SHOWN:,} more with nonzero multipliers"] * (members.size > SHOWN)
+    return f" These conflict: {', '.join(names[:-1])} and {names[-1]}."
 
 
 def _single_message(solution: Any) -> str:
     status, violation = Status(int(solution.status)), float(solution.violation)
-    text = f"{status.name}: {ADVICE[status]}"
+    text, worst = f"{status.name}: {ADVICE[status]}", int(solution._worst_row)
+    if worst == AT_NOISE_FLOOR:
+        return (
+            "CONVERGED: The solve ended at the noise floor: rounding lets no step improve x. The "
+            f"KKT conditions hold to {float(solution.optimality):.1g}, a looser test than tol's."
+        )
     if status == Status.INVALID_BOUNDS:
-        return f"{text} The first at fault is {_row_name(solution)}."
+        return f"{text} The first at fault is {_name(solution, worst)}."
+    if status == Status.INFEASIBLE:
+        text += _conflict(solution)
     if status != Status.CONVERGED and not violation <= 0 and np.isfinite(violation):
-        return f"{text} The worst row is {_row_name(solution)}, violated by {violation:.3g}."
+        text += f" The worst constraint is {_name(solution, worst)}, violated by {violation:.3g}."
     return text
 
 
@@ -79,14 +107,16 @@ def message(solution: Any) -> str:
     status = np.asarray(solution.status)
     if status.ndim == 0:
         return _single_message(solution)
-    lines = [f"{np.sum(status == Status.CONVERGED)} of {status.size} lanes converged."]
+    lines = [f"{np.sum(status == Status.CONVERGED)} of {status.size} batch elements converged."]
     for code in np.unique(status[status != Status.CONVERGED]):
-        lanes = np.argwhere(status == code)
-        first = tuple(int(i) for i in lanes[0])
+        elements = np.argwhere(status == code)
+        first = tuple(int(i) for i in elements[0])
         example = _single_message(
-            jax.tree.map(lambda leaf, lane=first: np.asarray(leaf)[lane], solution)
+            jax.tree.map(lambda leaf, element=first: np.asarray(leaf)[element], solution)
         )
-        lines.append(f"{len(lanes)} like lane {first[0] if len(first) == 1 else first}: {example}")
+        lines.append(
+            f"{len(elements)} like element {first[0] if len(first) == 1 else first}: {example}"
+        )
     return "\n".join(lines)
 
 

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxsqp._src.algebra.dense import solver_settings
 from jaxsqp._src.control import outside_any_trace, record, serialisable
+from jaxsqp._src.driver.contract import Outcome
 from jaxsqp._src.interface import api
 from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
+from jaxsqp._src.interface.watcher import progress_bar
 from jaxsqp._src.lanes import distribution
-from jaxsqp._src.model.method import Outcome
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
 from jaxsqp._src.tracing.cache import Cache
@@ -36,9 +38,9 @@ _compiled_stages = Cache[tuple[Callable[..., Any], ...]]()
 @record
 class MultistartResult:
     """Attributes:
-    best: the converged lane with the lowest f; else the best feasible one; else the least
-        violating. Its derivative does not depend on the other lanes.
-    all: every lane, as one batched `Solution`.
+    best: the converged solve with the lowest f; else the best feasible one; else the least
+        violating. Its derivative does not depend on the others.
+    all: every solve, as one batched `Solution`.
     """
 
     best: Solution
@@ -90,16 +92,16 @@ def _stages(
     """Running the lanes, and then choosing among them, each under `jit`."""
 
     def run(inputs: Inputs, starts: PyTree) -> Outcome:
-        return distribution.map_lanes(
-            program.run, *jax.lax.stop_gradient((inputs, starts)), chunk_size, mesh
-        )
+        inputs, starts = jax.lax.stop_gradient((inputs, starts))
+        with solver_settings():
+            return distribution.map_lanes(program.run, inputs, starts, chunk_size, mesh)
 
     def conclude(inputs: Inputs, outcomes: Outcome) -> MultistartResult:
         # The best lane gets its own derivative, which no failed lane's NaN can reach.
         finish = functools.partial(program.finish, inputs)
-        return MultistartResult(
-            finish(_lane(outcomes, _best_lane(outcomes))), jax.vmap(finish)(outcomes)
-        )
+        with solver_settings():
+            best = finish(_lane(outcomes, _best_lane(outcomes)))
+            return MultistartResult(best, jax.vmap(finish)(outcomes))
 
     return jax.jit(run), jax.jit(conclude)
 
@@ -117,14 +119,8 @@ def _count(starts: PyTree) -> int:
 def _run_with_progress(
     run: Callable[[PyTree], Outcome], starts: PyTree, count: int, chunk_size: int
 ) -> Outcome:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError(
-            "progress=True needs tqdm. Install it, or jaxsqp's `progress` extra."
-        ) from error
     chunks = []
-    with tqdm(total=count, unit="start") as bar:
+    with progress_bar(total=count, unit="start") as bar:
         for first in range(0, count, chunk_size):
             # The last chunk repeats its last start to keep the shape that is already compiled.
             chosen = np.minimum(np.arange(first, first + chunk_size), count - 1)
@@ -148,7 +144,7 @@ def multistart(
     Args:
         f, g: as for `solve`.
         starts: values of x0, stacked along a leading axis.
-        chunk_size: the most lanes that a device works on at once, which bounds the memory used.
+        chunk_size: the most starts that a device works on at once, which bounds the memory used.
         progress: whether to show a progress bar. Only outside `jit`; needs tqdm.
         mesh: devices, on one host or many, among which to divide the starts.
         **keywords: any of `solve`'s.
@@ -162,7 +158,7 @@ def multistart(
     starts = as_variables(starts, "starts")
     if not (chunk_size is None or (isinstance(chunk_size, int | np.integer) and chunk_size > 0)):
         raise ValueError(
-            f"chunk_size={chunk_size!r} is not a number of lanes. Give a positive integer, or None."
+            f"chunk_size={chunk_size!r} is no number of starts. Give a positive integer, or None."
         )
     if progress and not outside_any_trace():
         raise ValueError(
@@ -189,8 +185,7 @@ def _multistart(
     program, inputs = api.prepare(f, g, Layout.of(one_start), keywords)
 
     if chunk_size is None:
-        functions = program.traced.functions
-        entries = functions.n * (functions.n + functions.row_count)
+        entries = program.traced.functions.dense_entries
         entries = inputs.structure.plan.entries if inputs.structure else entries
         chunk_size = max(CHUNK_ENTRIES // entries, 1)
         chunk_size = min(chunk_size, math.ceil(count / PROGRESS_STEPS)) if progress else chunk_size

@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Literal, get_args
 
-Method = Literal["auto", "active-set", "interior", "luo2011"]
-Hessian = Literal["auto", "bfgs", "exact"]
+Method = Literal["auto", "active-set", "interior", "limited-memory", "luo2011"]
+Hessian = Literal["auto", "bfgs", "lbfgs", "exact"]
 FailedDerivative = Literal["nan", "zero"]
 Schedule = Literal["auto", "sequential", "lockstep"]
 
@@ -26,7 +26,7 @@ class Options:
         epsilon0: the paper's ε₀, the first activity threshold of `method="luo2011"`.
         alpha: the paper's α, its sufficient-decrease fraction.
         tau: the paper's τ, the order of its inward correction.
-        schedule: how `vmap` runs lanes: "sequential", "lockstep", or "auto" for
+        schedule: how `vmap` runs a batch: "sequential", "lockstep", or "auto" for
             sequential on CPU and lockstep on accelerators.
         single_kernel: on CPU, compile a small problem's whole solve into one kernel.
     """
@@ -48,6 +48,14 @@ class Options:
 
 
 @dataclasses.dataclass(frozen=True)
+class Covariance:
+    """How a fit's covariance is to be found."""
+
+    absolute_sigma: bool
+    is_robust: bool
+
+
+@dataclasses.dataclass(frozen=True)
 class Settings:
     """Every choice that changes the compiled program. A method never sees "auto"."""
 
@@ -58,10 +66,16 @@ class Settings:
     verbose: bool
     options: Options
     on_host: bool = False  # the functions are a SciPy script's, and each call of them is costly
+    watched: bool = False  # Python is shown each iterate
+    covariance: Covariance | None = None
 
     @property
-    def follows_paper(self) -> bool:
-        return self.method == "luo2011"
+    def is_dense(self) -> bool:
+        return self.method in ("active-set", "luo2011")
+
+    @property
+    def shows_iterates(self) -> bool:
+        return bool(self.history_rows) or self.verbose or self.watched
 
     @property
     def exact(self) -> bool:
@@ -75,6 +89,14 @@ class Settings:
             raise ValueError(
                 'method="interior" needs exact Hessians, since a BFGS model would be dense. '
                 'Leave hessian at its default, or use method="active-set".'
+            )
+        if (self.method == "limited-memory") != (self.hessian == "lbfgs") and "auto" not in (
+            self.method,
+            self.hessian,
+        ):
+            raise ValueError(
+                f"method={self.method!r} does not go with hessian={self.hessian!r}. "
+                'hessian="lbfgs" is the same as method="limited-memory", so give only one.'
             )
         if not isinstance(self.options, Options):
             raise TypeError(

@@ -39,7 +39,8 @@ class Solution:
         iterations: the number of steps taken.
         violation: the largest of g, |h| and 0 at x.
         optimality: the relative KKT error at x, from 0 to about 1.
-        multipliers: see `Multipliers`.
+        multipliers: see `Multipliers`. If the status is `INFEASIBLE`, those that are not zero
+            mark the constraints and bounds that conflict.
         history: every iterate with `history=True`, otherwise None.
         aux: with `has_aux=True`, the second result of f at x; otherwise None.
     """
@@ -67,7 +68,7 @@ class Solution:
     def method(self) -> str:
         """Which method ran. The arrays tell it, so that all solutions have one structure."""
         if not self._hessian_basis.shape[-1]:
-            return "interior"
+            return "limited-memory" if self._hessian_basis.shape[-2] else "interior"
         if isinstance(self._follows_paper, jax.core.Tracer):
             raise TypeError(
                 "Solution.method needs values, but this solution is being traced. "
@@ -82,3 +83,19 @@ class Solution:
 
     def __str__(self) -> str:
         return messages.summary(self)
+
+
+@serialisable
+@record
+class Fit(Solution):
+    """What `least_squares(..., covariance=True)` returns: a `Solution` with two more fields.
+
+    Both are NaN if the solve failed, and infinite for a parameter that the data do not determine.
+
+    Attributes:
+        covariance: the matrix, over the leaves of x flattened in order.
+        standard_errors: the roots of its diagonal, with x's structure.
+    """
+
+    covariance: Any = None
+    standard_errors: Any = None

@@ -13,7 +13,6 @@ class Status(enum.IntEnum):
     STALLED = 4
     NON_FINITE = 5
     INVALID_BOUNDS = 6
-
-
-# The status inside the loop; never returned.
-RUNNING = -1
+    STOPPED = 7
+    TIME_LIMIT = 8
+    RUNNING = -1  # only a callback sees it

@@ -94,7 +94,7 @@ def test_aux_in_multistart():
         (lambda: solve(lambda x: (x @ x, "text"), None, [1.0], has_aux=True), "aux contains"),
         (lambda: solve(lambda x: (x @ x, x), None, [1.0]), "has_aux=True"),
         (lambda: least_squares(lambda x: x[:0], None, [1.0]), "nothing to fit"),
-        (lambda: least_squares(jnp.sin, None, [1.0], loss="huber"), "'loss' is not a keyword"),
+        (lambda: least_squares(jnp.sin, None, [1.0], loss="huber"), "unexpected keyword argument"),
     ],
 )
 def test_mistakes(call, words):

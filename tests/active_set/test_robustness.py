@@ -16,9 +16,7 @@ from numpy.testing import assert_allclose
 from scipy.special import softmax
 
 from jaxsqp import Status, solve
-from jaxsqp._src.active_set import start
-from jaxsqp._src.active_set.iterate import scaling
-from jaxsqp._src.active_set.search import sqp_step
+from jaxsqp._src.driver import loop, stages
 from jaxsqp._src.interface import api
 from jaxsqp._src.tracing.layout import Layout
 
@@ -342,16 +340,19 @@ def test_huge_multipliers_excuse_no_rise_of_f():
     """At the tip of a wedge of angle 1e-10, the rows' margins are worth 1e-5 to them."""
     f, g = lambda x: -x[0], lambda x: [x[1] - 1 + 1e-10 * (x[0] - 1), 1 - x[1]]
     program, inputs = api.prepare(f, g, Layout.of(np.ones(2)), api.Keywords.with_defaults({}))
-    problem, settings = program.problem(inputs), program.settings
+    method = program.method(inputs)
 
     @jax.jit
     def first_step(x0):
-        state = scaling.probe_if_due(problem, start.initial_state(problem, settings, x0, None))
-        return sqp_step.make(problem, settings, state, 1e-8)
+        oracle, state = loop.begin(method, program.settings, *program.start(inputs, x0))
+        for _ in ("start", "probe"):
+            there = oracle.linearise(stages.request(method, oracle.problem, state))
+            state = stages.receive(method, oracle.problem, state, there)
+        return stages.plan(method, oracle.problem, state)[1]
 
-    sqp = first_step(np.array([0.999, 1 + 5e-14]))
-    assert sqp.direction.multipliers @ sqp.local.rows.margin > 1e-6
-    assert sqp.merit.allowance < 1e-7
+    done = first_step(np.array([0.999, 1 + 5e-14]))
+    assert done.step.direction.multipliers @ done.local.margin > 1e-6
+    assert done.step.merit.allowance < 1e-7
 
 
 def test_discs_that_only_touch_give_their_one_point_whatever_the_status(hessian):

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsqp._src.active_set.subproblem import hessian, pivoting
-from jaxsqp._src.algebra import working_set
+from jaxsqp._src.active_set import pivoting
+from jaxsqp._src.algebra import bfgs, working_set
+from jaxsqp._src.algebra.convexification import convexified
 from jaxsqp._src.model.problem import Point
 
 
@@ -30,12 +31,14 @@ def test_any_starting_set_leads_to_the_kkt_point(n, m):
         values = -normals @ random.normal(size=n) - random.uniform(size=m) * ~equality
         normals[3], values[3] = 2 * normals[2], 2 * values[2]
         point = Point(np.zeros(n), 0.0, values, gradient, normals)
-        rows = pivoting.Rows(equality, np.abs(normals).sum(axis=1), *np.zeros((3, m)))
+        given = pivoting.Constraints(
+            values, equality, np.abs(normals).sum(axis=1), *np.zeros((2, m))
+        )
         start = working_set.factorise(
             basis, basis @ gradient, point, equality | (random.uniform(size=m) < 0.5), equality
         )
 
-        solved = pivoting.solve(start, point, rows, np.ones(n), values, 1.0)
+        solved = jax.jit(pivoting.solve)(start, point, given, np.ones(n))
         multipliers, residuals = (
             solved.working.scatter(solved.multipliers),
             values + normals @ solved.step,
@@ -55,9 +58,28 @@ def test_factored_update_is_powells_damped_bfgs(sign):
     coordinates = random.normal(size=4)
     s = coordinates @ basis
     y, modelled = sign * random_model(random, 4)[0] @ s, curvature @ s
-    updated = jax.jit(hessian.bfgs_update)(basis, coordinates, y)
+    updated = jax.jit(bfgs.update)(basis, coordinates, y)
 
     theta = 1 if s @ y >= 0.2 * s @ modelled else 0.8 * s @ modelled / (s @ modelled - s @ y)
     r = theta * y + (1 - theta) * modelled
     expected = curvature - np.outer(modelled, modelled) / (s @ modelled) + np.outer(r, r) / (s @ r)
     assert_allclose(jnp.linalg.inv(updated.T @ updated), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("n", [6, 70])
+@pytest.mark.parametrize("across", [1.0, -9.0])
+def test_convexification_keeps_the_step_if_the_null_space_is_convex(n, across):
+    """However the Hessian curves across the working set, the step is Newton's."""
+    random = np.random.default_rng(0)
+    normals, gradient, values = random.normal(size=(2, n)), random.normal(size=n), jnp.ones(2)
+    hessian = random_model(random, n)[0] / n + across * normals.T @ normals
+    point, members = Point(np.zeros(n), 0.0, values, gradient, normals), np.ones(2, bool)
+    frame = working_set.factorise(np.eye(n), gradient, point, members, members)
+    working, replaced = jax.jit(convexified)(frame, hessian, gradient, np.ones(n), 0.0)
+    coordinates, multipliers = working.solve(working.gradient, working.gather(values))
+    matrix = np.block([[hessian, normals.T], [normals, np.zeros((2, 2))]])
+    expected = np.linalg.solve(matrix, -np.r_[gradient, values])
+    assert_allclose(coordinates @ working.basis, expected[:n], atol=1e-9)
+    assert replaced.tolist() == [across < 0] * 2 + [False] * (n - 2)
+    if across > 0:
+        assert_allclose(working.scatter(multipliers), expected[n:], atol=1e-9)

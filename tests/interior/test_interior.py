@@ -116,7 +116,7 @@ def test_history_stays_feasible_and_the_functions_are_called_within_the_bounds(c
     )
     assert_allclose(sol.x, 1, atol=1e-6)
     assert min(lowest) >= 0 and all(rows(x).max() <= 0 for x in visited(sol, "x"))
-    assert len(capsys.readouterr().out.splitlines()) == sol.iterations + 2
+    assert len(capsys.readouterr().out.splitlines()) == sol.iterations + 3
 
 
 def test_warm_starts_from_either_method():

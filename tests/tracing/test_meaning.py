@@ -25,7 +25,7 @@ def check(f, *args):
     x = jnp.asarray(X)
     traced, parameters = trace.trace(f, None, None, Layout.of(x), args)
     functions = traced.functions.for_kernel
-    found = functions.values(x, parameters)[0], functions.derivatives(x, parameters)[0]
+    found = functions.values(x, parameters)[0], functions.gradient(x, parameters)
     for ours, theirs in zip(found, jax.value_and_grad(f)(x, *args), strict=True):
         assert_allclose(ours, theirs, rtol=1e-6)
     return traced

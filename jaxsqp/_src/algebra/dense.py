@@ -1,6 +1,8 @@
 """Dense building blocks, in forms that XLA can inline when the matrices are small."""
 
-from contextlib import AbstractContextManager
+import contextlib
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +17,35 @@ BLOCKED_ORDER = 64
 TINY = 256
 # Up to this many multiplications, a product of matrices is written as a sum too, which is no loop.
 TINY_PRODUCT = 1024
-# Multiples of the golden ratio spread evenly and share no symmetry with a user's problem.
-GOLDEN_RATIO = (1 + 5**0.5) / 2
+# Multiples of the golden ratio spread evenly and share no symmetry with a user's problem. This is
+# its fractional part in 32 bits.
+GOLDEN_RATIO = np.uint32(2**32 * (5**0.5 - 1) / 2)
+# Sizes are only orders, and a false difference of scale slows an iterative method by its square.
+# So sizes within this factor of the typical one count as the same.
+SAME_SCALE = 10.0
+# A longer constant is computed in the program. Built in, it would slow compilation.
+LONGEST_CONSTANT = 1024
 
 
-def full_precision() -> AbstractContextManager[None]:
+def full_precision() -> contextlib.AbstractContextManager[None]:
     """Accelerators would otherwise round float32 products to about three digits."""
     return jax.default_matmul_precision("highest")
 
 
+@contextlib.contextmanager
+def solver_settings() -> Iterator[None]:
+    """For tracing the solver's own code. Rules that the user set on promotion are for theirs."""
+    with full_precision(), jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def indices(size: int) -> Array:
     return lax.iota(np.int32, size)
+
+
+def positions(size: int) -> Any:
+    """`indices`, but as a NumPy array if it is short, so that masks made of it are constants."""
+    return np.arange(size, dtype=np.int32) if size <= LONGEST_CONSTANT else indices(size)
 
 
 def pick(array: Array, index: Array, axis: int = 0) -> Array:
@@ -40,9 +60,9 @@ def put(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
 
 
-def take(vector: Array, positions: Array) -> Array:
-    """`vector[positions]` for positions known to be in range."""
-    return vector.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def take(vector: Array, places: Array) -> Array:
+    """`vector[places]` for places known to be in range."""
+    return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def outer(column: Array, row: Array) -> Array:
@@ -106,12 +126,18 @@ def ratio(numerator: Array, denominator: Array) -> Array:
 
 def irregular_vector(like: Array) -> Array:
     """A fixed vector of mixed signs with magnitudes between 1/2 and 1."""
-    fraction = (np.arange(1, like.size + 1) * GOLDEN_RATIO) % 1
-    return jnp.asarray(np.where(fraction < 0.5, fraction - 1, fraction), like.dtype)
+    turns = (positions(like.size) + 1).astype(np.uint32) * GOLDEN_RATIO
+    fraction = turns.astype(like.dtype) / 2.0**32
+    return jnp.asarray(fraction - (fraction < 1 / 2), like.dtype)
 
 
-def stiffness(hessian: Array, slope: Array, size: Array, reach: Array) -> Array:
+def evened(least: Array, most: Array) -> Array:
+    """Sizes that are as much alike as these estimates and `SAME_SCALE` allow."""
+    return jnp.clip(jnp.exp(jnp.mean(jnp.log(most))), least / SAME_SCALE, most * SAME_SCALE)
+
+
+def stiffness(hessian: Array, change: Array, size: Array, reach: Array) -> Array:
     """Each variable's own stiffness, which makes the pivoting independent of the units of x."""
     stiffest = max_abs(hessian * outer(size, size))
-    floor = slope + jnp.finfo(hessian.dtype).eps ** 0.5 * stiffest
+    floor = change + jnp.finfo(hessian.dtype).eps ** 0.5 * stiffest
     return jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / reach**2

@@ -25,9 +25,9 @@ BLOCKED_SHARE = 16
 
 
 class Normals(Protocol):
-    """The gradients A of all rows."""
+    """The gradients A of all constraints."""
 
-    def normal(self, row: Array) -> Array: ...
+    def normal(self, constraint: Array) -> Array: ...
     def times(self, step: Array) -> Array: ...
 
 
@@ -36,8 +36,8 @@ class WorkingSet:
     basis: Array  # J, n × n
     dual: Array  # R⁻ᵀ, zero outside its leading count × count block
     gradient: Array  # J∇f
-    members: Array  # the row in each of the n slots; meaningful below `count`
-    slots: Array  # the slot of each row, or −1
+    members: Array  # the constraint in each of the n slots; meaningful below `count`
+    slots: Array  # the slot of each constraint, or −1
     count: Array
 
     @property
@@ -46,15 +46,17 @@ class WorkingSet:
 
     @property
     def includes(self) -> Array:
-        """Which rows are members."""
+        """Which constraints are members."""
         return self.slots >= 0
 
-    def gather(self, per_row: Array) -> Array:
+    def gather(self, per_constraint: Array) -> Array:
         """The members' entries, by slot."""
-        return jnp.where(self.occupied, take(per_row, self.members), jnp.zeros((), per_row.dtype))
+        return jnp.where(
+            self.occupied, take(per_constraint, self.members), jnp.zeros((), per_constraint.dtype)
+        )
 
     def scatter(self, per_slot: Array) -> Array:
-        """Slot values placed at their rows, with zeros elsewhere."""
+        """Slot values placed at their constraints, with zeros elsewhere."""
         return jnp.where(
             self.includes, take(per_slot, jnp.maximum(self.slots, 0)), jnp.zeros((), per_slot.dtype)
         )
@@ -65,8 +67,8 @@ class WorkingSet:
         return jnp.where(self.occupied, normal, -gradient), -vecmat(normal + gradient, self.dual)
 
 
-def empty(basis: Array, gradient: Array, row_count: int) -> WorkingSet:
-    members, slots = jnp.zeros(len(basis), jnp.int32), jnp.full(row_count, -1, jnp.int32)
+def empty(basis: Array, gradient: Array, constraint_count: int) -> WorkingSet:
+    members, slots = jnp.zeros(len(basis), jnp.int32), jnp.full(constraint_count, -1, jnp.int32)
     return WorkingSet(basis, jnp.zeros_like(basis), gradient, members, slots, jnp.int32(0))
 
 
@@ -111,8 +113,8 @@ def _reflect(working: WorkingSet, mirror: Array) -> WorkingSet:
 
 
 @jax.jit
-def add(working: WorkingSet, row: Array, whitened: Array) -> WorkingSet:
-    """Add an independent row whose gradient a is given as Ja."""
+def add(working: WorkingSet, constraint: Array, whitened: Array) -> WorkingSet:
+    """Add an independent constraint whose gradient a is given as Ja."""
     slot = working.count
     mirror, landing = _reflector(jnp.where(working.occupied, 0, whitened), slot)
     # Written as a sum, this product would be stored whole before `dual` is updated in place.
@@ -120,8 +122,8 @@ def add(working: WorkingSet, row: Array, whitened: Array) -> WorkingSet:
     return replace(
         _reflect(working, mirror),
         dual=put(working.dual, slot, dual_row),
-        members=put(working.members, slot, row),
-        slots=put(working.slots, row, slot),
+        members=put(working.members, slot, constraint),
+        slots=put(working.slots, constraint, slot),
         count=slot + 1,
     )
 
@@ -144,40 +146,42 @@ def drop(working: WorkingSet, slot: Array) -> WorkingSet:
 
 @jax.jit
 def factorise(
-    basis: Array, gradient: Array, rows: Normals, wanted: Array, first: Array
+    basis: Array, gradient: Array, normals: Normals, wanted: Array, first: Array
 ) -> WorkingSet:
-    """The working set of the `wanted` rows, less any that depend on earlier ones.
+    """The working set of the `wanted` constraints, less any that depend on earlier ones.
 
-    `gradient` is J∇f. Rows marked `first` are tried before the others.
+    `gradient` is J∇f. Those marked `first` are tried before the others.
     """
-    n, row_count = len(basis), wanted.size
-    done = 2 * row_count
-    rank = jnp.where(wanted, jnp.where(first, 0, row_count) + indices(row_count), done)
-    working = empty(basis, gradient, row_count)
+    n, constraint_count = len(basis), wanted.size
+    done = 2 * constraint_count
+    rank = jnp.where(
+        wanted, jnp.where(first, 0, constraint_count) + indices(constraint_count), done
+    )
+    working = empty(basis, gradient, constraint_count)
     start = working, jnp.min(rank)
     if n >= BLOCKED_ORDER:
         many = jnp.count_nonzero(wanted) > n // BLOCKED_SHARE
-        start = run_if(many, lambda _: _add_block(working, rows, rank), start)
+        start = run_if(many, lambda _: _add_block(working, normals, rank), start)
 
     def add_next(carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
         working, current = carry
-        row = jnp.where(current < row_count, current, current - row_count)
-        whitened = matvec(working.basis, rows.normal(row))
+        constraint = jnp.where(current < constraint_count, current, current - constraint_count)
+        whitened = matvec(working.basis, normals.normal(constraint))
         working = run_if(
-            is_independent(working, whitened), lambda w: add(w, row, whitened), working
+            is_independent(working, whitened), lambda w: add(w, constraint, whitened), working
         )
         return working, jnp.min(jnp.where(rank > current, rank, done))
 
     return loop(lambda carry: carry[1] < done, add_next, start)[0]
 
 
-def _add_block(vacant: WorkingSet, rows: Normals, rank: Array) -> tuple[WorkingSet, Array]:
-    """Add rows in order of rank by one QR, up to the first dependent one; return the next rank."""
-    n, row_count = len(vacant.basis), rank.size
-    done = 2 * row_count
+def _add_block(vacant: WorkingSet, normals: Normals, rank: Array) -> tuple[WorkingSet, Array]:
+    """Add constraints by rank in one QR, up to the first dependent one. Return the next rank."""
+    n, constraint_count = len(vacant.basis), rank.size
+    done = 2 * constraint_count
     ranks = jnp.sort(jnp.pad(rank, (0, n + 1), constant_values=done))[: n + 1]
-    members = ranks[:n] % row_count
-    whitened = jax.vmap(rows.times)(vacant.basis)[:, members]
+    members = ranks[:n] % constraint_count
+    whitened = jax.vmap(normals.times)(vacant.basis)[:, members]
     reflectors, scales = jnp.linalg.qr(whitened, mode="raw")
     triangle = reflectors.T  # in its upper half
     lengths = jnp.linalg.norm(whitened, axis=0)
@@ -192,7 +196,7 @@ def _add_block(vacant: WorkingSet, rows: Normals, rank: Array) -> tuple[WorkingS
         triangle, scales, jnp.column_stack([vacant.basis, vacant.gradient]), transpose=True
     )
     basis, gradient = rotated[:, :n], rotated[:, n]
-    holds = (indices(row_count)[:, None] == members[None, :]) & (indices(n) < count)[None, :]
+    holds = (indices(constraint_count)[:, None] == members[None, :]) & (indices(n) < count)[None, :]
     slots = jnp.max(jnp.where(holds, indices(n)[None, :], -1), axis=1)
     return WorkingSet(basis, jnp.where(block, dual, 0), gradient, members, slots, count), pick(
         ranks, count

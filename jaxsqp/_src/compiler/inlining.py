@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsqp._src.algebra.dense import pick, put, row_by_row
 from jaxsqp._src.compiler import kernel
-from jaxsqp._src.compiler.jaxprs import Scope, equations
+from jaxsqp._src.compiler.jaxprs import apply, apply_through, equations, walk
 from jaxsqp._src.control import device_varying, repeat, vary_with
 
 T = TypeVar("T")
@@ -89,20 +89,17 @@ def _needs_rewriting(equation: JaxprEqn) -> bool:
     return kernel.is_small(equation) and vary_with([equation.outvars[0].aval], [of_loops])
 
 
-def _rewritten(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
-    def replay(*args: Any) -> list[Array]:
-        scope = Scope.entering(closed, args)
-        for equation in closed.jaxpr.eqns:
-            if _needs_rewriting(equation):
-                rewrite: Any = _scatter if equation.primitive.name in _SCATTERS else _product
-                operands = map(jnp.asarray, scope.read(equation.invars))
-                scope.write(equation.outvars, [rewrite(equation, *operands)])
-            else:
-                nested = any(map(_needs_rewriting, equations([equation])))
-                scope.run(equation, _rewritten if nested else None)
-        return scope.read(closed.jaxpr.outvars)
+def _rule(equation: JaxprEqn, inputs: list[Any]) -> list[Array]:
+    if _needs_rewriting(equation):
+        rewrite: Any = _scatter if equation.primitive.name in _SCATTERS else _product
+        return [rewrite(equation, *map(jnp.asarray, inputs))]
+    if any(map(_needs_rewriting, equations([equation]))):
+        return apply_through(equation, inputs, _rewritten)
+    return apply(equation, inputs)
 
-    return replay
+
+def _rewritten(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
+    return lambda *args: walk(closed, args, _rule)
 
 
 def inlinable(function: Callable[..., T]) -> Callable[..., T]:

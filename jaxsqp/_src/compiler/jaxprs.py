@@ -46,9 +46,9 @@ def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
                 pending.extend(nested.eqns)
 
 
-def needed(program: Jaxpr) -> list[JaxprEqn]:
-    """The equations that have effects or lead to a result, in order."""
-    wanted, found = set(map(id, program.outvars)), []
+def needed(program: Jaxpr, results: Sequence[Any] | None = None) -> list[JaxprEqn]:
+    """The equations that have effects or lead to these results, or to any, in order."""
+    wanted, found = set(map(id, program.outvars if results is None else results)), []
     for equation in reversed(program.eqns):
         if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
             wanted.update(map(id, equation.invars))
@@ -100,6 +100,25 @@ def carried_positions(equation: JaxprEqn) -> slice:
         return slice(len(equation.invars) - len(equation.outvars), len(equation.invars))
     fixed, carried = scan_arity(equation)
     return slice(fixed, fixed + carried)
+
+
+def affected(equation: JaxprEqn, inputs: Sequence[bool]) -> list[bool]:
+    """Which of its results may depend on the flagged inputs."""
+
+    def through(closed: ClosedJaxpr, flags: Sequence[bool]) -> list[bool]:
+        return walk(closed, flags, affected, lift=lambda _: False)
+
+    if body := called(equation):
+        return through(body, inputs)
+    if equation.primitive.name != "scan" or not bodies(equation):
+        return [any(inputs)] * len(equation.outvars)
+    flags, carried = list(inputs), carried_positions(equation)
+    while True:
+        results = through(equation.params["jaxpr"], flags)
+        grown = [before or after for before, after in zip(flags[carried], results, strict=False)]
+        if grown == flags[carried]:
+            return grown + results[len(grown) :]
+        flags[carried] = grown
 
 
 def around(
@@ -155,17 +174,43 @@ class Scope:
 
     def run(self, equation: JaxprEqn, replay: Replay | None = None) -> None:
         """Apply an equation, passing any programs nested in it through `replay`."""
-        primitive, params, inputs = equation.primitive, equation.params, self.read(equation.invars)
-        if replay and primitive.name in _CALLS:
-            self.write(equation.outvars, replay(params[_CALLS[primitive.name]])(*inputs))
-            return
-        if replay and primitive.name in _CONTROL_FLOW:
-            key = _CONTROL_FLOW[primitive.name]
-            params = {
-                **params,
-                key: jax.tree.map(lambda nested: _retraced(nested, replay), params[key]),
-            }
-        self.write(equation.outvars, apply(equation.replace(params=params), inputs))
+        inputs = self.read(equation.invars)
+        results = apply_through(equation, inputs, replay) if replay else apply(equation, inputs)
+        self.write(equation.outvars, results)
+
+
+def walk(
+    closed: ClosedJaxpr,
+    args: Sequence[Any],
+    rule: Callable[[JaxprEqn, list[Any]], Sequence[Any]] = apply,
+    results: Sequence[Any] | None = None,
+    lift: Callable[[Any], Any] = lambda constant: constant,
+) -> list[Any]:
+    """A program's results, or these, with each equation that they need computed by `rule`.
+
+    `lift` makes a value, of the kind that the rule works on, from each of the program's constants.
+    """
+    program = closed.jaxpr
+    results = program.outvars if results is None else results
+    scope = Scope((*program.constvars, *program.invars), (*map(lift, closed.consts), *args))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        pairs = zip(atoms, scope.read(atoms), strict=True)
+        return [lift(value) if isinstance(atom, Literal) else value for atom, value in pairs]
+
+    for equation in needed(program, results):
+        scope.write(equation.outvars, rule(equation, read(equation.invars)))
+    return read(results)
+
+
+def apply_through(equation: JaxprEqn, inputs: Sequence[Any], replay: Replay) -> list[Any]:
+    """The same as `apply`, with any programs that are nested in it passed through `replay`."""
+    if body := called(equation):
+        return replay(body)(*inputs)
+    if key := _CONTROL_FLOW.get(equation.primitive.name):
+        nested = jax.tree.map(lambda own: _retraced(own, replay), equation.params[key])
+        equation = equation.replace(params={**equation.params, key: nested})
+    return apply(equation, inputs)
 
 
 def _retraced(closed: ClosedJaxpr, replay: Replay) -> ClosedJaxpr:

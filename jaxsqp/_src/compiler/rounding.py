@@ -1,8 +1,8 @@
 """The size of the terms that a program adds up, which sets how much of its result is rounding.
 
-Values and slopes alone cannot tell an identity such as sin² + cos² − 1 from a real row in tiny
-units. Its terms can. An operation without a rule here counts as one term, which errs low, and so
-never passes a real row off as rounding.
+Values and gradients alone cannot tell an identity such as sin² + cos² − 1 from a real constraint in
+tiny units. Its terms can. An operation without a rule here counts as one term, which errs low, and
+so never passes a real constraint off as rounding. The terms have no derivative.
 """
 
 import functools
@@ -11,9 +11,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxsqp._src.compiler.jaxprs import Scope, apply, around, bodies, scan_arity
+from jaxsqp._src.compiler.jaxprs import apply, around, bodies, scan_arity, walk
+from jaxsqp._src.compiler.kernel import is_small
+
+# A value, and its terms unless it is only one.
+Pair = tuple[Any, Any]
 
 # These only move or add up entries, so applying them to terms gives terms.
 _LINEAR = frozenset(
@@ -31,10 +36,18 @@ def _is_real(value: Any) -> bool:
 
 def _alone(value: Any) -> Any:
     """The terms of a value that is not known to be a sum. An index stands for itself."""
-    return jnp.abs(value) if _is_real(value) else value
+    return lax.abs(lax.stop_gradient(value)) if _is_real(value) else value
 
 
-def _of_results(equation: JaxprEqn, inputs: list[Any], terms: list[Any]) -> list[Any] | None:
+def _has_rule(equation: JaxprEqn, inputs: list[Any]) -> bool:
+    name = equation.primitive.name
+    if name == "dot_general":  # whose terms, for a large matrix, cost more than all the rest
+        name = "mul" if is_small(equation) or max(map(jnp.ndim, inputs)) == 1 else name
+    is_arithmetic = name in ("neg", "abs", "sub", "div", "mul") and all(map(_is_real, inputs))
+    return is_arithmetic or name in _LINEAR
+
+
+def _of_results(equation: JaxprEqn, inputs: list[Any], terms: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if name in _LINEAR:
         return apply(equation, terms)
@@ -43,11 +56,9 @@ def _of_results(equation: JaxprEqn, inputs: list[Any], terms: list[Any]) -> list
     if name == "sub":
         return [terms[0] + terms[1]]
     if name == "div":
-        return [terms[0] / jnp.abs(inputs[1])]
-    if name in ("mul", "dot_general") and all(map(_is_real, inputs)):
-        left, right = [terms[0], jnp.abs(inputs[1])], [jnp.abs(inputs[0]), terms[1]]
-        return [jnp.maximum(apply(equation, left)[0], apply(equation, right)[0])]
-    return None
+        return [terms[0] / _alone(inputs[1])]
+    left, right = [terms[0], _alone(inputs[1])], [_alone(inputs[0]), terms[1]]
+    return [jnp.maximum(apply(equation, left)[0], apply(equation, right)[0])]
 
 
 def _of_control_flow(equation: JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any]]:
@@ -63,28 +74,29 @@ def _of_control_flow(equation: JaxprEqn, inputs: list[Any]) -> tuple[list[Any], 
     return results[:count], [*map(_alone, results[:carried]), *results[count:]]
 
 
+def _terms(pairs: Sequence[Pair]) -> list[Any]:
+    return [_alone(value) if terms is None else terms for value, terms in pairs]
+
+
+def _rule(equation: JaxprEqn, pairs: list[Pair]) -> list[Pair]:
+    name, inputs = equation.primitive.name, [value for value, _ in pairs]
+    if name == "jit" and not equation.effects:
+        return walk(equation.params["jaxpr"], pairs, _rule, lift=_unknown)
+    if name in ("cond", "scan") and bodies(equation):
+        return list(zip(*_of_control_flow(equation, inputs), strict=True))
+    values = apply(equation, inputs)
+    if _has_rule(equation, inputs) and all(map(_is_real, values)):
+        return list(zip(values, _of_results(equation, inputs, _terms(pairs)), strict=True))
+    return list(map(_unknown, values))
+
+
+def _unknown(value: Any) -> Pair:
+    return value, None
+
+
 def with_terms(
-    closed: ClosedJaxpr, args: Sequence[Any], terms: Sequence[Any] | None = None
+    closed: ClosedJaxpr, args: Sequence[Any], results: Sequence[Any] | None = None
 ) -> tuple[list[Any], list[Any]]:
-    """A program's results, and for each the sum of the magnitudes that went into it."""
-    scope = Scope.entering(closed, args)
-    known = dict(zip(map(id, closed.jaxpr.invars), terms or (), strict=False))
-
-    def terms_of(atoms: Sequence[Any]) -> list[Any]:
-        pairs = zip(atoms, scope.read(atoms), strict=True)
-        return [known[id(atom)] if id(atom) in known else _alone(value) for atom, value in pairs]
-
-    for equation in closed.jaxpr.eqns:
-        name, params, inputs = equation.primitive.name, equation.params, scope.read(equation.invars)
-        found = None
-        if name == "jit" and not equation.effects:
-            values, found = with_terms(params["jaxpr"], inputs, terms_of(equation.invars))
-        elif name in ("cond", "scan") and bodies(equation):
-            values, found = _of_control_flow(equation, inputs)
-        else:
-            values = apply(equation, inputs)
-            if values and all(map(_is_real, values)):
-                found = _of_results(equation, inputs, terms_of(equation.invars))
-        scope.write(equation.outvars, values)
-        known.update(zip(map(id, equation.outvars), found or (), strict=False))
-    return scope.read(closed.jaxpr.outvars), terms_of(closed.jaxpr.outvars)
+    """A program's results, or these, and for each the sum of the magnitudes that went into it."""
+    pairs = walk(closed, list(map(_unknown, args)), _rule, results, _unknown)
+    return [value for value, _ in pairs], _terms(pairs)

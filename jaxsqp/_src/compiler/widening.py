@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, Scope, apply, needed, shape_of
+from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, apply, shape_of, walk
 
 # Up to this many multiplications in each lane, a product is cheaper as a sum than as a call.
 SMALL_PRODUCT = 4096
@@ -110,8 +110,11 @@ def _selected_update(operand: Array, update: Array, starts: Sequence[Array]) -> 
         if update.shape[axis] not in (1, length):
             return None
         if update.shape[axis] < length:
-            position = lax.broadcasted_iota(start.dtype, operand.shape, axis)
-            here = position == jnp.broadcast_to(jnp.clip(start, 0, length - 1), operand.shape)
+            # The start's own dtype may be too narrow for the axis, or too wide for the positions.
+            last = np.array(min(length - 1, np.iinfo(start.dtype).max), start.dtype)
+            start = jnp.clip(start, np.zeros_like(last), last).astype(np.int32)
+            position = lax.broadcasted_iota(np.int32, operand.shape, axis)
+            here = position == jnp.broadcast_to(start, operand.shape)
             chosen = here if chosen is None else chosen & here
     filled = jnp.broadcast_to(update, operand.shape)
     return filled if chosen is None else lax.select(chosen, filled, operand)
@@ -161,14 +164,12 @@ def widened(equation: JaxprEqn, inputs: list[Any], lanes: int) -> list[Any]:
 
 
 def _replayed(closed: ClosedJaxpr, args: Sequence[Any], lanes: int) -> list[Any]:
-    scope = Scope.entering(closed, args)
-    for equation in needed(closed.jaxpr):
-        inputs = scope.read(equation.invars)
+    def rule(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         if equation.primitive.name == "jit":
-            scope.write(equation.outvars, _replayed(equation.params["jaxpr"], inputs, lanes))
-        else:
-            scope.write(equation.outvars, widened(equation, inputs, lanes))
-    return scope.read(closed.jaxpr.outvars)
+            return _replayed(equation.params["jaxpr"], inputs, lanes)
+        return widened(equation, inputs, lanes)
+
+    return walk(closed, args, rule)
 
 
 def side_by_side(function: Callable[[Array], Array], items: Array) -> Array:

@@ -1,6 +1,6 @@
 """The KKT matrix at a solution, factorised so that rank deficiency does no harm.
 
-Dependent active rows are left out, which does not change dx. The reduced Hessian may be
+Dependent active constraints are left out, which does not change dx. The reduced Hessian may be
 indefinite or singular: its dependent equations are left out too, which gives the shortest dx.
 """
 
@@ -10,7 +10,8 @@ from jax import Array
 from jaxsqp._src.algebra import working_set
 from jaxsqp._src.algebra.dense import diagonal_matrix, matmul, max_abs, stiffness, take
 from jaxsqp._src.control import record
-from jaxsqp._src.model.problem import Point, Problem
+from jaxsqp._src.model.oracle import Oracle
+from jaxsqp._src.model.problem import Point
 
 # A row of the reduced Hessian within this many ulps of the terms that form it is a flat direction.
 FLAT_ULPS = 64
@@ -20,17 +21,24 @@ FLAT_ULPS = 64
 class KktSystem:
     """With Y the members' dual directions (NᵀY = I), the inverse in two stages."""
 
-    active: Array  # the independent active rows
+    active: Array  # the independent active constraints
+    point: Point
     hessian: Array
-    duals: Array  # Yᵀ, one line per row of the problem
+    duals: Array  # Yᵀ, a row for each constraint
     reduced_inverse: Array  # Z(ZᵀHZ)⁺Zᵀ
 
+    def times(self, change: Array) -> Array:
+        """The KKT matrix times (dx, dλ), where only the active constraints count."""
+        step, duals = jnp.split(change, [len(self.hessian)])
+        upper = self.hessian @ step + self.point.combine(jnp.where(self.active, duals, 0))
+        return jnp.concatenate([upper, jnp.where(self.active, self.point.times(step), 0)])
+
     def solve(self, right: Array) -> Array:
-        """(dx, dλ) with H·dx + N·dλ = force and Nᵀdx = offset, each pair stacked."""
-        force, offset = jnp.split(right, [len(self.hessian)])
-        normal = jnp.where(self.active, offset, 0) @ self.duals
-        step = normal + self.reduced_inverse @ (force - self.hessian @ normal)
-        return jnp.concatenate([step, self.duals @ (force - self.hessian @ step)])
+        """(dx, dλ) with H·dx + N·dλ = primal and Nᵀdx = dual, each pair stacked."""
+        primal, dual = jnp.split(right, [len(self.hessian)])
+        normal = jnp.where(self.active, dual, 0) @ self.duals
+        step = normal + self.reduced_inverse @ (primal - self.hessian @ normal)
+        return jnp.concatenate([step, self.duals @ (primal - self.hessian @ step)])
 
 
 def _equilibration(hessian: Array, point: Point, multipliers: Array, size: Array) -> Array:
@@ -40,18 +48,16 @@ def _equilibration(hessian: Array, point: Point, multipliers: Array, size: Array
 
 
 def factorise(
-    problem: Problem, x: Array, multipliers: Array, active: Array, size: Array
+    oracle: Oracle, x: Array, multipliers: Array, active: Array, size: Array
 ) -> KktSystem:
-    point = problem.linearise(x, *problem.values(x))
-    hessian = problem.weighted_hessian(x, jnp.ones((), x.dtype), multipliers)
+    problem, point = oracle.problem, oracle.linearise(x)
+    hessian = oracle.lagrangian_hessian(x, jnp.ones((), x.dtype), multipliers)
     # Equalities outside the working set depend on its members, or are rounding noise.
     wanted = active | (multipliers != 0)
     if problem.bounded:
-        # A pinned variable follows its bounds even if no force presses it against them.
+        # A pinned variable follows its bounds even with no multiplier on them.
         pinned = problem.lower == problem.upper
-        wanted = wanted | jnp.concatenate(
-            [jnp.zeros(problem.functions.row_count, bool), pinned, pinned]
-        )
+        wanted = wanted | jnp.concatenate([jnp.zeros(problem.general, bool), pinned, pinned])
     # Infinite curvature, as of x**1.5 at 0, is harmless in a variable that a bound holds.
     _, at_lower, at_upper = point.split(wanted)
     hessian = jnp.where(jnp.isfinite(hessian), hessian, hessian.T)
@@ -72,6 +78,7 @@ def factorise(
     solver = working_set.factorise(jnp.eye(x.size, dtype=x.dtype), x, equations, curved, curved)
     return KktSystem(
         active=frame.includes,
+        point=Point(x, point.fun, multipliers, x, point.jacobian),
         hessian=hessian,  # any NaN that is left in it reaches every derivative
         duals=_duals(frame),
         reduced_inverse=matmul(null.T, matmul(_duals(solver).T, null)),

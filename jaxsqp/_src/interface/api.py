@@ -3,17 +3,22 @@
 import dataclasses
 import inspect
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsqp._src.algebra.dense import full_precision
+from jaxsqp._src.algebra.dense import full_precision, solver_settings
 from jaxsqp._src.interface import choice
-from jaxsqp._src.interface.program import Inputs, Program, compiled
+from jaxsqp._src.interface.execution import execute
+from jaxsqp._src.interface.loss import Loss, robust
+from jaxsqp._src.interface.program import Inputs, Program
+from jaxsqp._src.interface.watcher import Watcher
 from jaxsqp._src.options import (
     DEFAULT_MAX_ITER,
+    Covariance,
     FailedDerivative,
     Hessian,
     Method,
@@ -63,6 +68,11 @@ class Keywords(NamedTuple):
     @classmethod
     def with_defaults(cls, given: dict[str, Any]) -> "Keywords":
         for name in given.keys() - cls._fields:
+            if name in ("callback", "time_limit"):
+                raise TypeError(
+                    f"{name} is for a single solve, and many run at once here. Use max_iter to "
+                    "limit each, and history=True to see their iterates."
+                )
             known = ", ".join(cls._fields)
             raise TypeError(f"{name!r} is not a keyword of solve. Use one of: {known}.")
         return cls.among(_DEFAULTS | given)
@@ -86,11 +96,14 @@ def solve(
     *,
     has_aux: bool = False,
     options: Options = DEFAULT_OPTIONS,
+    callback: Callable[[Solution], Any] | None = None,
+    time_limit: float | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Minimise f(x) subject to g(x) <= 0, h(x) = 0 and lower <= x <= upper.
 
-    Works under `jit`, `vmap`, `scan` and `grad`. Once an iterate has g <= 0 every later one has,
-    so a solve that is cut short returns a usable point.
+    Works under `jit`, `vmap`, `scan` and `grad`. Once any iterate has had g <= 0, so does the
+    point that is returned, however the solve ends.
 
     Args:
         f: the objective, `f(x, *args)`, returning a scalar.
@@ -99,9 +112,11 @@ def solve(
         h: the equalities, in the same form as g.
         bounds: `(lower, upper)`, each None, a scalar or shaped like x0.
         args: further arguments of f, g and h. Closures work too.
-        method: "active-set", which is dense; "interior", for large sparse problems; "auto", which
-            chooses between them from shapes and patterns; or "luo2011", the paper's method.
-        hessian: "bfgs"; "exact", by autodiff; or "auto", which is exact for the interior method.
+        method: "active-set", which is dense; "interior", for large sparse problems;
+            "limited-memory", for many variables and few constraints; "auto", which chooses
+            among those from shapes and patterns; or "luo2011", the paper's method.
+        hessian: "bfgs"; "exact", by autodiff; "lbfgs", which is the limited-memory method; or
+            "auto", which is the method's usual one.
         tol: the relative KKT tolerance; by default 1e-8 in float64 and 1e-5 in float32.
         max_iter: the most steps to take.
         warm_start: an earlier solution, whose multipliers, working set and Hessian estimate
@@ -111,6 +126,12 @@ def solve(
         verbose: whether to print a line per iteration.
         has_aux: whether f returns a pair, whose second part is kept as `Solution.aux`.
         options: rarely needed settings.
+        callback: is shown each iterate as a `Solution`, and returns True to stop the solve.
+        time_limit: the most seconds to spend, not counting compilation.
+        progress: whether to show a progress bar, which needs tqdm.
+
+    The last three are for calls straight from Python. There Ctrl-C also ends the work, and the
+    `KeyboardInterrupt` has the best point as its `solution`.
 
     Example:
         >>> import jaxsqp
@@ -119,20 +140,65 @@ def solve(
         True [-1. -1.]
     """
     keywords = Keywords.among(locals())
+    return _solve(f, g, x0, keywords, trace.PLAIN, Watcher(callback, time_limit, progress, verbose))
+
+
+def _solve(
+    f: UserFunction,
+    g: UserFunction | None,
+    x0: PyTree,
+    given: Keywords,
+    form: Form,
+    watcher: Watcher,
+    covariance: Covariance | None = None,
+) -> Solution:
     variables = as_variables(x0)
-    program, inputs = prepare(f, g, Layout.of(variables), keywords)
-    return compiled(program)(inputs, variables)
+    with watcher:
+        prepared = prepare(f, g, Layout.of(variables), given, form, covariance)
+        return execute(*prepared, variables, watcher)
 
 
 _DEFAULTS = {name: p.default for name, p in inspect.signature(solve).parameters.items()}
 
 
 def least_squares(
-    residuals: UserFunction, g: UserFunction | None, x0: PyTree, *more: Any, **keywords: Any
+    residuals: UserFunction,
+    g: UserFunction | None,
+    x0: PyTree,
+    h: UserFunction | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    args: tuple[Any, ...] = (),
+    method: Method = "auto",
+    hessian: Hessian = "auto",
+    tol: ArrayLike | None = None,
+    max_iter: ArrayLike = DEFAULT_MAX_ITER,
+    warm_start: Solution | None = None,
+    failed_derivative: FailedDerivative = "nan",
+    history: bool = False,
+    verbose: bool = False,
+    *,
+    has_aux: bool = False,
+    options: Options = DEFAULT_OPTIONS,
+    callback: Callable[[Solution], Any] | None = None,
+    time_limit: float | None = None,
+    progress: bool = False,
+    loss: Loss = "linear",
+    f_scale: ArrayLike = 1.0,
+    covariance: bool = False,
+    absolute_sigma: bool = False,
 ) -> Solution:
     """Minimise half the sum of the squares of `residuals(x, *args)`, an array or a pytree.
 
-    The other arguments, and the promises, are those of `solve`.
+    The promises are those of `solve`, and so are the arguments that are not listed here.
+
+    Args:
+        residuals: the differences between a model and the data.
+        loss: "linear", or one that forgives outliers: "soft_l1", "huber", "cauchy", "arctan" or
+            a function. They mean what they do in `scipy.optimize.least_squares`.
+        f_scale: the size of residual from which such a loss forgives.
+        covariance: whether to return a `Fit`, with a covariance and standard errors.
+        absolute_sigma: whether the residuals are already in units of their error. If not, the
+            covariance is scaled by their variance, as in `scipy.optimize.curve_fit`.
 
     Example:
         >>> import jax.numpy as jnp, jaxsqp
@@ -141,13 +207,10 @@ def least_squares(
         >>> print(fit.x.round(3))
         [4.  0.5]
     """
-    Keywords.with_defaults(keywords)
-    given = inspect.signature(solve).bind(residuals, g, x0, *more, **keywords).arguments
-    variables = as_variables(x0)
-    program, inputs = prepare(
-        residuals, g, Layout.of(variables), Keywords.among(_DEFAULTS | given), Form(fits=True)
-    )
-    return compiled(program)(inputs, variables)
+    keywords, watcher = Keywords.among(locals()), Watcher(callback, time_limit, progress, verbose)
+    wanted = Covariance(bool(absolute_sigma), loss != "linear") if covariance else None
+    residuals = robust(residuals, loss, f_scale, has_aux)
+    return _solve(residuals, g, x0, keywords, Form(fits=True), watcher, wanted)
 
 
 def prepare(
@@ -156,18 +219,22 @@ def prepare(
     layout: Layout,
     given: Keywords,
     form: Form = trace.PLAIN,
+    covariance: Covariance | None = None,
 ) -> tuple[Program, Inputs]:
     """Check `solve`'s arguments, and sort them into what is compiled in and what is not."""
     _check_tol(given.tol)
     max_iter = _checked_max_iter(given.max_iter, given.history)
     choices = given.method, given.hessian, given.failed_derivative
     history_rows = int(max_iter) + 1 if given.history else 0
-    settings = Settings(*choices, history_rows, bool(given.verbose), given.options)
+    settings = Settings(
+        *choices, history_rows, bool(given.verbose), given.options, covariance=covariance
+    )
     arguments.check(given.args)
     form = dataclasses.replace(form, has_aux=bool(given.has_aux))
     with full_precision():
         traced, parameters = trace.trace(f, g, given.h, layout, given.args, form)
-        structure = choice.structure_for(traced, parameters, settings)
+    with solver_settings():
+        settings, structure = choice.resolved(traced, parameters, settings)
     if given.method == "luo2011" and traced.h.size:
         raise ValueError(
             'method="luo2011" handles inequalities only, but h gives equalities. '
@@ -176,7 +243,7 @@ def prepare(
     warm = None if given.warm_start is None else _checked_warm_start(given.warm_start, traced)
     limits = snapshot(given.tol), max_iter
     inputs = Inputs(parameters, *as_bounds(given.bounds), *limits, warm, structure)
-    return Program(traced, choice.resolved(settings, structure)), inputs
+    return Program(traced, settings), inputs
 
 
 def _check_tol(tol: Any) -> None:
@@ -212,7 +279,7 @@ def _checked_max_iter(max_iter: Any, history: bool) -> Any:
     return min(int(float(count)), MAX_ITERATIONS)
 
 
-def _checked_warm_start(earlier: Any, traced: Traced) -> tuple[Any, Any]:
+def _checked_warm_start(earlier: Any, traced: Traced) -> tuple[Any, Any, Any]:
     if not isinstance(earlier, Solution):
         raise TypeError(
             f"warm_start is a {type(earlier).__name__}, not a Solution. "
@@ -227,4 +294,4 @@ def _checked_warm_start(earlier: Any, traced: Traced) -> tuple[Any, Any]:
             f"warm_start has x, g and h of shapes {found}, but this problem has {expected}. "
             "Use a solution of the same problem; for a batch of them, map over it with vmap."
         )
-    return jax.tree.map(snapshot, (earlier.multipliers, earlier._hessian_basis))
+    return jax.tree.map(snapshot, (earlier.multipliers, earlier._hessian_basis, earlier.status))

@@ -11,32 +11,28 @@ from jax import Array, lax
 from jax.experimental import checkify
 from jax.extend.core import jaxpr_as_fun
 
-from jaxsqp._src.active_set import driver as active_set
-from jaxsqp._src.algebra.dense import largest
-from jaxsqp._src.compiler import effort
-from jaxsqp._src.control import device_varying, is_staging, mesh_of, outside_any_trace, record
-from jaxsqp._src.derivative import implicit
-from jaxsqp._src.interior import driver as interior
+from jaxsqp._src.active_set.method import ActiveSet
+from jaxsqp._src.algebra.dense import largest, solver_settings
+from jaxsqp._src.control import device_varying, is_staging, mesh_of, record
+from jaxsqp._src.derivative import covariance, implicit
+from jaxsqp._src.driver import loop
+from jaxsqp._src.driver.contract import Method, Outcome, WarmStart
+from jaxsqp._src.interior.method import Interior
 from jaxsqp._src.lanes.launch import run_lanes
+from jaxsqp._src.limited_memory.method import LimitedMemory
+from jaxsqp._src.luo2011 import Luo2011
+from jaxsqp._src.messages import AT_NOISE_FLOOR
 from jaxsqp._src.model import stopping
-from jaxsqp._src.model.method import Outcome, Solver, WarmStart
+from jaxsqp._src.model.oracle import Oracle
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.structure import Structure
 from jaxsqp._src.options import Settings
-from jaxsqp._src.solution import Multipliers, Solution
+from jaxsqp._src.solution import Fit, Multipliers, Solution
 from jaxsqp._src.status import Status
-from jaxsqp._src.tracing.cache import Cache
 from jaxsqp._src.tracing.layout import PyTree, flatten, flatten_bound
 from jaxsqp._src.tracing.trace import Traced
 
 T = TypeVar("T")
-
-# The paper's method shares the active-set loop, which asks the settings whose direction to take.
-SOLVERS: dict[str, Solver] = {
-    "active-set": active_set.run,
-    "luo2011": active_set.run,
-    "interior": interior.run,
-}
 
 
 @record
@@ -48,7 +44,7 @@ class Inputs:
     upper: PyTree
     tol: Any
     max_iter: Any
-    warm_start: tuple[PyTree, Array] | None  # the multipliers, and the Hessian model
+    warm_start: tuple[PyTree, Array, Any] | None  # the multipliers, Hessian model and status
     structure: Structure | None
 
 
@@ -61,89 +57,110 @@ class Program:
         """What to cache compiled code under; None if it must not be kept."""
         return (self, *choices) if self.traced.reusable else None
 
-    def problem(self, inputs: Inputs) -> Problem:
+    def method(self, inputs: Inputs) -> Method:
+        settings = self.settings
+        if settings.method == "interior":
+            return Interior(exact=True, may_be_warm=inputs.warm_start is not None)
+        if settings.method == "limited-memory":
+            return LimitedMemory(exact=False)
+        if settings.method == "luo2011":
+            return Luo2011(settings.exact, settings.options)
+        return ActiveSet(settings.exact, from_identity=settings.on_host)
+
+    def oracle(self, inputs: Inputs) -> Oracle:
         layout, functions = self.traced.x, self.traced.functions
         variables = layout.unflatten(jnp.zeros(layout.size, layout.dtype))
         lower = flatten_bound(inputs.lower, variables, "lower")
         upper = flatten_bound(inputs.upper, variables, "upper")
-        # With no rows at all, infinite bounds stand in, so that no array is empty.
-        bounded = inputs.lower is not None or inputs.upper is not None or not functions.row_count
-        sides = device_varying((lower, upper))
-        return Problem(functions, bounded, inputs.parameters, *sides, inputs.structure)
+        has_bounds = inputs.lower is not None or inputs.upper is not None
+        fitted = functions.residuals if self.settings.method == "active-set" else None
+        problem = Problem(
+            functions.inequalities,
+            functions.equalities,
+            # With no constraints at all, infinite bounds stand in, so that no array is empty.
+            bounded=has_bounds or not functions.constraint_count,
+            dtype=layout.dtype,
+            eps=functions.eps,
+            residual_count=fitted.size if fitted else 0,
+            costly=functions.is_costly or self.settings.on_host,
+            lower=device_varying(lower),
+            upper=device_varying(upper),
+            limits=stopping.limits(inputs.tol, inputs.max_iter, functions.eps, layout.dtype),
+            structure=inputs.structure,
+        )
+        return Oracle(functions, jax.enable_x64.value, inputs.parameters, problem)
 
-    def run(self, inputs: Inputs, x0: PyTree) -> Outcome:
-        """The loop's result, without a derivative."""
+    def start(self, inputs: Inputs, x0: PyTree) -> tuple[Oracle, Array, WarmStart | None]:
+        """What the driver starts from, flat and without derivatives."""
         inputs, x0 = lax.stop_gradient((inputs, x0))
-        problem, dtype = self.problem(inputs), self.traced.x.dtype
-        limits = stopping.limits(inputs.tol, inputs.max_iter, problem.eps, dtype)
-        warm = None
+        oracle, dtype, warm = self.oracle(inputs), self.traced.x.dtype, None
         if inputs.warm_start is not None:
-            multipliers = flatten(inputs.warm_start[0], dtype)[: problem.row_count]
-            warm = WarmStart(multipliers, inputs.warm_start[1].astype(dtype))
-        lane = functools.partial(SOLVERS[self.settings.method], self.settings)
-        start = device_varying(flatten(x0, dtype))
-        return run_lanes(lane, self.settings.options, problem, limits, start, warm)
+            multipliers, basis, status = inputs.warm_start
+            multipliers = flatten(multipliers, dtype)[: oracle.problem.constraint_count]
+            multipliers = jnp.where(status == int(Status.INFEASIBLE), 0, multipliers)
+            warm = WarmStart(multipliers, basis.astype(dtype))
+        return oracle, device_varying(flatten(x0, dtype)), warm
+
+    def run(self, inputs: Inputs, x0: PyTree, passes: int | None = None) -> Outcome:
+        """The loop's result, without a derivative. After this many passes it is still RUNNING."""
+        method = self.method(inputs)
+
+        def lane(oracle: Oracle, x0: Array, warm: WarmStart | None) -> Outcome:
+            with loop.working_precision(method):
+                wide, state = loop.begin(method, self.settings, oracle, x0, warm)
+                runner = (loop.Printer if self.settings.verbose else loop.Runner)(method, wide)
+                return loop.outcome(method, wide.problem, loop.iterate(runner, state, passes))
+
+        return run_lanes(lane, self.settings, *self.start(inputs, x0))
 
     def finish(self, inputs: Inputs, outcome: Outcome) -> Solution:
         """The result in the user's structures, differentiable in the inputs."""
         traced = self.traced
-        outcome = implicit.differentiable(self.settings, self.problem(inputs), outcome)
+        outcome = implicit.differentiable(self.settings, self.oracle(inputs), outcome)
         report, history = outcome.report, outcome.history
-        violation, worst_row = largest(report.violations)
-        return Solution(
+        converged = outcome.status == int(Status.CONVERGED)
+        violation, worst = largest(report.violations)
+        solution = Solution(
             x=traced.x.unflatten(report.x),
             fun=report.fun,
-            success=outcome.status == int(Status.CONVERGED),
+            success=converged,
             status=outcome.status,
             iterations=outcome.iterations,
             violation=violation,
             optimality=report.optimality,
             multipliers=self._multipliers(report.multipliers),
             history=history and dataclasses.replace(history, x=traced.x.unflatten(history.x)),
-            _worst_row=worst_row,
+            _worst_row=jnp.where(converged & report.at_noise_floor, AT_NOISE_FLOOR, worst),
             _hessian_basis=outcome.basis,
-            aux=self._aux(inputs, report.x),
-            _follows_paper=jnp.full_like(outcome.status, self.settings.follows_paper, bool),
+            aux=self._aux(inputs, report.x, converged),
+            _follows_paper=jnp.full_like(outcome.status, self.settings.method == "luo2011", bool),
         )
+        if self.settings.covariance is None:
+            return solution
+        matrix = covariance.at(self.settings.covariance, self.oracle(inputs), outcome)
+        matrix = implicit.masked(self.settings, converged, matrix)
+        errors = traced.x.unflatten(covariance.standard_errors(matrix))
+        return Fit(**vars(solution), covariance=matrix, standard_errors=errors)
 
-    def _aux(self, inputs: Inputs, x: Array) -> PyTree:
+    def _aux(self, inputs: Inputs, x: Array, converged: Array) -> PyTree:
         if self.traced.aux is None:
             return None
         program, layout = self.traced.aux
-        return jax.tree.unflatten(layout.structure, jaxpr_as_fun(program)(*inputs.parameters, x))
+        masked = functools.partial(implicit.masked, self.settings, converged)
+        leaves = jaxpr_as_fun(program)(*map(masked, inputs.parameters), x)
+        return jax.tree.unflatten(layout.structure, map(masked, leaves))
 
-    def _multipliers(self, by_row: Array) -> Multipliers:
+    def _multipliers(self, by_constraint: Array) -> Multipliers:
         x, g, h = self.traced.x, self.traced.g, self.traced.h
         ends = [g.size, g.size + h.size, g.size + h.size + x.size]
-        parts = jnp.split(jnp.pad(by_row, (0, ends[-1] + x.size - by_row.size)), ends)
+        parts = jnp.split(jnp.pad(by_constraint, (0, ends[-1] + x.size - by_constraint.size)), ends)
         return Multipliers(
             g.split(parts[0]), h.split(parts[1]), x.unflatten(parts[2]), x.unflatten(parts[3])
         )
 
-    def solve(self, inputs: Inputs, x0: PyTree) -> Solution:
-        with mesh_of((inputs, x0)):
-            return self.finish(inputs, self.run(inputs, x0))
-
-
-# Eviction from this cache frees the executable.
-_executables = Cache[Callable[[Inputs, PyTree], Solution]]()
-
-
-def compiled(program: Program) -> Callable[[Inputs, PyTree], Solution]:
-    """`program.solve` under `jit`."""
-    functions = program.traced.functions
-    # Checks put the solve inside another program, and only the outermost takes options.
-    is_direct = outside_any_trace() and not functions.has_checks
-
-    def jitted() -> Callable[[Inputs, PyTree], Solution]:
-        if not is_direct:
-            return jax.jit(program.solve)
-        is_dense = program.settings.method != "interior"
-        options = effort.compiler_options(functions.bulk, is_dense, functions.only_float64)
-        return jax.jit(program.solve, compiler_options=options)
-
-    run = _executables.found_or_made(program.key(is_direct), jitted)
-    return functools.partial(as_plain_call, program, run)
+    def solve(self, inputs: Inputs, x0: PyTree, passes: int | None = None) -> Solution:
+        with mesh_of((inputs, x0)), solver_settings():
+            return self.finish(inputs, self.run(inputs, x0, passes))
 
 
 def as_plain_call(program: Program, jitted: Callable[..., T], *args: Any) -> T:

@@ -1,190 +1,133 @@
-"""The first iterate: moved inside its bounds, scaled, and given multipliers."""
+"""The first iterate, and that of restoration: inside the bounds, scaled, and with multipliers."""
 
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import all_finite, irregular_vector, max_abs
+from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import choose
-from jaxsqp._src.interior import barrier, search
-from jaxsqp._src.interior.local import Local
-from jaxsqp._src.interior.state import (
-    ESTIMATE,
-    FILTER_SIZE,
-    OPTIMISE,
-    START,
-    Filter,
-    Iterate,
-    Progress,
-    Regularisation,
-    Restoration,
-    Scaling,
-    State,
-)
-from jaxsqp._src.interior.view import View
-from jaxsqp._src.model.method import WarmStart, unstarted
-from jaxsqp._src.model.sparse_kkt import power_of_eps
+from jaxsqp._src.driver.state import State
+from jaxsqp._src.interior import barrier
+from jaxsqp._src.interior.state import ESTIMATE, ITERATE, Filter, Iterate, Memory, Scaling
+from jaxsqp._src.interior.view import Sides, View
+from jaxsqp._src.sparse.matrix import Symmetric
 
-# A cold start keeps this share of each variable's unit from its bounds, and mu starts at this.
-PUSH, FIRST_MU = 1e-2, 0.1
-# A warm start keeps eps to this power, and mu starts at this share of its KKT error.
-WARM_EXPONENT, WARM_SHARE = 5 / 8, 1e-3
-# f and the rows are scaled down until no slope exceeds the first figure, and up to the second.
-STEEPEST, FLATTEST = 100.0, 1e-2
-# Variables have a unit of 1, unless their bounds are closer or their sizes this far below it.
-TINY_START = 1e-2
-# Beyond this many units, a bound starts with a smaller multiplier.
-DISTANT = 100.0
-# The floor under the pivots starts at eps to this power, from where it may rise or sink.
-FIRST_FLOOR = 3 / 4
+# A cold start keeps this share of each variable's scale from its bounds (κ₁ of the paper).
+PUSH = 1e-2
+# Its barrier parameter (μ₀).
+FIRST_MU = 0.1
+# A warm start keeps eps to this power from them.
+WARM_EXPONENT = 5 / 8
+# Its barrier parameter is this share of its KKT error.
+WARM_SHARE = 1e-3
+# f and the constraints are scaled down until no gradient exceeds this (g_max), and up until they
+# change by its inverse. It is also the distance beyond which a bound starts with less multiplier.
+STEEPEST = 100.0
 
 
-def fresh_progress(like: Array) -> Progress:
-    none, no = jnp.int32(0), jnp.bool_(False)
-    return Progress(none, none, jnp.full_like(like, jnp.inf), none, ~no, no, none)
+def is_warm(state: State) -> Array:
+    return jnp.any(state.multipliers != 0)
 
 
-def inside(view: View, x: Array, unit: Array, share: Array | float) -> Array:
-    """x, at least this share of its size from each bound."""
-    if not view.problem.bounded:
+def inside(sides: Sides, state: State, x: Array) -> Array:
+    """x, clear of its bounds. Variables have size 1, unless the whole start is far smaller."""
+    problem, widest = sides.problem, jnp.max(state.scales.start)
+    if not problem.bounded:
         return x
-    lower, upper = view.bounds
-    room = share * jnp.minimum(jnp.maximum(jnp.abs(view.bounds), unit), upper - lower)
-    room = jnp.where(view.binding, room, 0)
-    return jnp.clip(x, lower + room[0], upper - room[1])
+    size = jnp.where(widest > 0, jnp.minimum(widest / PUSH, 1), 1)
+    share = jnp.where(is_warm(state), problem.eps**WARM_EXPONENT, jnp.full_like(size, PUSH))
+    width = (problem.upper - problem.lower)[None]
+    room = share * jnp.minimum(jnp.maximum(jnp.abs(sides.bounds), size), width)
+    room = jnp.where(sides.binding, room, 0)
+    return jnp.clip(x, problem.lower + room[0], problem.upper - room[1])
 
 
-def placed(view: View, iterate: Iterate, x: Array) -> Iterate:
-    least = jnp.finfo(x.dtype).eps * jnp.abs(x) + jnp.finfo(x.dtype).tiny ** 0.25
-    return replace(iterate, x=x, gaps=jnp.where(view.binding, jnp.maximum(view.gaps(x), least), 1))
-
-
-def initial_state(view: View, x0: Array, warm: WarmStart | None) -> State:
-    problem, m, zero = view.problem, view.inequalities, jnp.zeros((), view.dtype)
-    x0 = view.clip(x0)
-    fun, rows = view.call(problem.values, x0)
-    # On a bound, a value that is not finite may be mended by leaving it.
-    may_start = all_finite(x0) & (all_finite(fun, rows) | jnp.any(view.gaps(x0) == 0))
-    best, status = unstarted(problem, x0, fun, rows, may_start)
-    best = replace(
-        best, shortfall=jnp.where(all_finite(fun, rows), max_abs(best.violations), jnp.inf)
-    )
-
-    widest = max_abs(x0)
-    unit = jnp.where(widest > 0, jnp.minimum(widest / TINY_START, 1), 1)
-    unit = jnp.where(view.free, jnp.minimum(unit, view.bounds[1] - view.bounds[0]), 1)
-    multipliers = jnp.zeros_like(rows) if warm is None else warm.multipliers.astype(view.dtype)
-    multipliers = jnp.where(all_finite(multipliers), multipliers, 0)
-    share = jnp.where(jnp.any(multipliers != 0), problem.eps**WARM_EXPONENT, zero + PUSH)
-    of_bounds = multipliers[view.count :].reshape(view.binding.shape)
-    of_bounds = jnp.where(view.binding, jnp.maximum(of_bounds, 0), 0)
-    iterate = Iterate(x0, jnp.ones(m, view.dtype), multipliers[: view.count], of_bounds, of_bounds)
-    iterate = placed(view, iterate, inside(view, x0, unit, share))
-    ones = jnp.ones(view.count, view.dtype)
-    return State(
-        iterate=iterate,
-        anchor=x0,
-        phase=jnp.int32(START),
-        scaling=Scaling(
-            zero + 1, ones, unit, jnp.abs(x0), zero, zero, jnp.maximum(widest, 1), ones
-        ),
-        mu=zero + FIRST_MU,
-        filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, view.dtype), jnp.int32(0), zero + 1),
-        regularisation=Regularisation(zero, power_of_eps(FIRST_FLOOR, zero), zero),
-        progress=fresh_progress(zero),
-        restoration=Restoration(zero, zero + 1, zero, jnp.bool_(False)),
-        feasible=problem.satisfies_g(rows),
-        step_size=zero,
-        best=best,
-        vouched=jnp.bool_(False),
-        iterations=jnp.int32(0),
-        status=status,
-    )
-
-
-def _scales(view: View, state: State, local: Local) -> Scaling:
-    """The factors that make slopes moderate. At a stationary start, curvature stands in."""
-    point = local.point
-    unit = jnp.minimum(state.scaling.unit, jnp.maximum(jnp.abs(point.x), local.span) / TINY_START)
-    response = abs(local.hessian).times(local.size) * local.size
-    peak = jnp.maximum(jnp.abs(point.gradient) @ local.size, max_abs(response))
+def _scaling(view: View, hessian: Symmetric) -> Scaling:
+    """The factors that make gradients moderate. At a stationary start, curvature stands in."""
+    point, width = view.local.point, view.problem.upper - view.problem.lower
+    of_x = jnp.where(view.free, jnp.minimum(jnp.minimum(10 * view.local.reach, 1), width), 1)
 
     def factor(steepest: Array, extent: Array) -> Array:
-        raised = jnp.where(extent > 0, jnp.maximum(FLATTEST / extent, 1), 1)
+        raised = jnp.where(extent > 0, jnp.maximum(1 / (STEEPEST * extent), 1), 1)
         return jnp.minimum(STEEPEST / steepest, raised)
 
-    slopes, values = point.jacobian.largest_in_rows(unit), jnp.abs(view.softened(point.rows))
-    change = jnp.abs(point.gradient) @ unit + abs(local.hessian).times(unit) @ unit
-    return replace(
-        state.scaling,
-        unit=unit,
-        of_f=factor(max_abs(point.gradient * unit), change),
-        of_rows=factor(slopes, jnp.where(slopes > 0, slopes + values, 0)),
-        peak=peak,
-        row_scale=local.row_scale + values,
-    )
+    rates, values = point.jacobian.largest_in_rows(of_x), jnp.abs(view.softened(point.constraints))
+    change = jnp.abs(point.gradient) @ of_x + abs(hessian).times(of_x) @ of_x
+    of_f = factor(max_abs(point.gradient * of_x), change)
+    return Scaling(of_f, factor(rates, jnp.where(rates > 0, rates + values, 0)), of_x)
 
 
-def _cold(view: View, state: State, local: Local) -> State:
-    known, iterate, m = state.scaling, state.iterate, view.inequalities
-    of_g, values = known.of_rows[:m], view.softened(local.point.rows)[:m]
-    slacks = jnp.maximum(-values - local.margin[:m], PUSH / of_g)
-    duals = view.padded(1 / jnp.maximum(1 / of_g, slacks / DISTANT) / known.of_f)
-    of_bounds = 1 / jnp.maximum(known.unit, iterate.gaps / DISTANT) / known.of_f
-    iterate = Iterate(iterate.x, slacks, duals, iterate.gaps, jnp.where(view.binding, of_bounds, 0))
-    mu = FIRST_MU / known.of_f
-    return replace(state, iterate=iterate, mu=mu)
+def _cold(view: View, room: Array) -> Memory:
+    own, known = view.own, view.own.scaling
+    of_g = known.of_constraints[: view.m]
+    slacks = jnp.maximum(room, PUSH / of_g)
+    duals = view.padded(1 / jnp.maximum(1 / of_g, slacks / STEEPEST) / known.of_f)
+    of_bounds = 1 / jnp.maximum(known.of_x[None], own.iterate.gaps / STEEPEST) / known.of_f
+    iterate = replace(own.iterate, slacks=slacks, duals=duals)
+    iterate = replace(iterate, bound_duals=jnp.where(view.binding, of_bounds, 0))
+    return replace(own, iterate=iterate, mu=FIRST_MU / known.of_f, stage=jnp.int32(ESTIMATE))
 
 
-def _warm(view: View, state: State, local: Local) -> State:
+def _warm(view: View, room: Array) -> Memory:
     """Take mu from how far the point now is from a solution, and centre each pair for that mu."""
-    known, iterate, m = state.scaling, state.iterate, view.inequalities
-    slacks = jnp.maximum(-view.softened(local.point.rows)[:m] - local.margin[:m], 0)
-    state = replace(state, iterate=replace(iterate, slacks=slacks))
-    error = barrier.residuals(view, state, local).kkt_error
+    known, multipliers, count = view.own.scaling, view.state.multipliers, view.problem.general
+    of_bounds = jnp.maximum(multipliers[count:].reshape(view.binding.shape), 0)
+    iterate = replace(view.own.iterate, slacks=jnp.maximum(room, 0), duals=multipliers[:count])
+    iterate = replace(iterate, bound_duals=jnp.where(view.binding, of_bounds, 0))
+    error = barrier.residuals(view.having(replace(view.own, iterate=iterate))).kkt_error
     mu = jnp.clip(WARM_SHARE * error, view.problem.eps ** (3 / 4), FIRST_MU) / known.of_f
 
-    def centred(gaps: Array, duals: Array, unit: Array) -> tuple[Array, Array]:
-        balanced = unit * jnp.sqrt(mu * known.of_f)
+    def centred(gaps: Array, duals: Array, scale: Array) -> tuple[Array, Array]:
+        balanced = scale * jnp.sqrt(mu * known.of_f)
         gaps = jnp.maximum(gaps, jnp.minimum(mu / jnp.maximum(duals, 0), balanced))
         return gaps, jnp.maximum(duals, mu / gaps)
 
-    slacks, of_g = centred(slacks, iterate.duals[:m], 1 / known.of_rows[:m])
-    gaps, of_bounds = centred(iterate.gaps, iterate.bound_duals, known.unit)
+    of_g = iterate.duals[: view.m], 1 / known.of_constraints[: view.m]
+    slacks, of_g = centred(iterate.slacks, *of_g)
+    gaps, of_bounds = centred(iterate.gaps, iterate.bound_duals, known.of_x[None])
     x = iterate.x + view.on_x(jnp.where(view.binding, gaps - iterate.gaps, 0))
-    duals = jnp.concatenate([of_g, iterate.duals[m:]])
-    iterate = Iterate(x, slacks, duals, gaps, jnp.where(view.binding, of_bounds, 0))
-    return replace(state, iterate=placed(view, iterate, x), mu=mu)
+    duals = jnp.concatenate([of_g, iterate.duals[view.m :]])
+    iterate = Iterate(iterate.x, slacks, duals, iterate.gaps, jnp.where(view.binding, of_bounds, 0))
+    return replace(view.own, iterate=iterate, proposed=view.placed(iterate, x), mu=mu)
 
 
-def measure(view: View, state: State, local: Local) -> State:
-    """Finish the first iterate, now that the derivatives are known."""
-    iterate = state.iterate
-    is_warm = jnp.any(iterate.duals != 0) | jnp.any(iterate.bound_duals != 0)
-    state = replace(state, scaling=_scales(view, state, local))
-    state = choose(is_warm, _warm(view, state, local), _cold(view, state, local))
-    residual = local.residual(view, local.point.rows, state.iterate.slacks)
-    reference = jnp.maximum(search.violation(state, local, residual), 1)
-    return replace(
-        state,
-        phase=jnp.where(is_warm, state.phase, ESTIMATE),
-        filter=replace(state.filter, reference=reference),
-    )
+def measured(view: View, hessian: Symmetric, may_be_warm: bool) -> Memory:
+    """The first iterate, now that the derivatives are known. A warm one is still to be moved to."""
+    point, own = view.local.point, view.own
+    own = replace(own, iterate=view.placed(own.iterate, point.x), scaling=_scaling(view, hessian))
+    view, room = view.having(own), -(view.softened(point.constraints) + view.margin)[: view.m]
+    own = _cold(view, room)
+    if may_be_warm:
+        own = choose(is_warm(view.state), _warm(view, room), own)
+    theta = view.violation(view.residual(point.constraints, own.iterate.slacks))
+    known = own.filter.cleared()
+    return replace(own, filter=Filter(known.entries, known.count, jnp.maximum(theta, 1)))
 
 
-def with_estimate(view: View, state: State, solution: Array) -> State:
-    """Take the least-squares multipliers of the equalities, unless they are implausibly large."""
-    iterate, known = state.iterate, state.scaling
+def with_estimate(view: View, solution: Array) -> Iterate:
+    """With the least-squares multipliers of the equalities, unless they are implausibly large."""
+    iterate, known = view.own.iterate, view.own.scaling
     change = jnp.where(view.is_g, 0, solution[iterate.x.size :])
-    plausible = max_abs(change * known.of_f / known.of_rows) <= 10 * STEEPEST
-    iterate = replace(iterate, duals=iterate.duals + jnp.where(plausible, change, 0))
-    return replace(state, iterate=iterate, phase=jnp.int32(OPTIMISE))
+    plausible = max_abs(change * known.of_f / known.of_constraints) <= 10 * STEEPEST
+    return replace(iterate, duals=iterate.duals + jnp.where(plausible, change, 0))
 
 
-def nudged(view: View, state: State, share: Array | float) -> Array:
-    """x, moved by this share of its size, in a direction without any symmetry."""
-    iterate = state.iterate
-    room = jnp.min(jnp.where(view.binding, iterate.gaps / 2, jnp.inf), axis=0, initial=jnp.inf)
-    distance = jnp.where(view.free, jnp.minimum(share * state.size, room), 0)
-    return iterate.x + distance * irregular_vector(iterate.x)
+def for_new_objective(view: View) -> Memory:
+    """On the central path of restoration's problem if that has just begun, or else of f's."""
+    own, iterate = view.own, view.own.iterate
+    scaled = view.weights * view.residual(view.local.point.constraints, iterate.slacks)
+    largest = max_abs(scaled)
+    mu = jnp.where(view.restoring, PUSH * largest * jnp.minimum(largest, 1), own.resumed_mu)
+    of_h = jnp.where(view.restoring, view.weights * scaled, 0)
+    duals = jnp.where(view.is_g, view.padded(mu / iterate.slacks), of_h)
+    of_bounds = jnp.where(view.binding, mu / iterate.gaps, 0)
+    return replace(
+        own,
+        iterate=replace(iterate, duals=duals, bound_duals=of_bounds),
+        stage=jnp.where(view.restoring, jnp.int32(ITERATE), ESTIMATE),
+        mu=mu,
+        resumed_mu=own.mu,
+        restoration_scale=jnp.minimum(largest, 1) ** -2,
+        regularisation=replace(own.regularisation, inertia=0 * mu, damping=0 * mu),
+    )

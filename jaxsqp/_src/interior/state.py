@@ -1,20 +1,17 @@
-"""What the loop carries from one pass to the next."""
+"""What the interior method keeps from one pass to the next."""
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import record
-from jaxsqp._src.model.method import Report
 
-# The phases. The first two take no step: one measures the scales, and both find multipliers.
-START, ESTIMATE, OPTIMISE, RESTORE = range(4)
-# Older entries of the filter are forgotten. It starts afresh with each barrier problem anyway.
-FILTER_SIZE = 32
+# Its stages. The first two take no step: one chooses the scaling, and both find multipliers.
+MEASURE, ESTIMATE, ITERATE = range(3)
 
 
 @record
 class Iterate:
-    """A point, or a step from one. The arrays for bounds have a line for each side, or none."""
+    """A point, or a step from one. The arrays for bounds have a row for each side, or none."""
 
     x: Array
     slacks: Array  # g + slack = 0
@@ -25,14 +22,11 @@ class Iterate:
 
 @record
 class Scaling:
-    of_f: Array  # f and each row are multiplied by these wherever they are compared
-    of_rows: Array
-    unit: Array  # of each variable, for the steps
-    largest: Array  # |x| so far, for the stopping test
-    height: Array  # the terms of f so far
-    peak: Array  # the largest change of f over the size of x seen anywhere
-    x_scale: Array  # at the start
-    row_scale: Array  # each row's extent at the start
+    """The barrier problem's. It is chosen once, since the filter must compare like with like."""
+
+    of_f: Array
+    of_constraints: Array
+    of_x: Array
 
 
 @record
@@ -49,60 +43,21 @@ class Filter:
 
 @record
 class Regularisation:
-    shift: Array  # the last that the Hessian needed
-    floor: Array  # under the pivots
-    damping: Array  # a least shift, after steps that failed
+    inertia: Array  # the last inertia correction that the Hessian needed
+    static: Array  # on both diagonals, since the order of the pivots is fixed
+    damping: Array  # a least correction, after steps that failed
 
 
 @record
-class Progress:
-    trouble: Array  # grows with each pass that achieves nothing
-    crawls: Array  # tiny steps in a row
-    least_error: Array  # since the last gain
-    retries: Array  # passes since x last moved
-    guards: Array  # whether trial points that leave g <= 0 are still refused
-    nearly_done: Array  # the last point passed the test, but for g <= 0 holding only to tolerance
-    escapes: Array  # from stationary points with negative curvature
-
-
-@record
-class Restoration:
-    violation: Array  # on entry
-    scale: Array  # of its objective
-    mu: Array  # to return to
-    second_order: Array  # the model includes the rows' curvature; otherwise it is Gauss–Newton
-
-
-@record
-class State:
+class Memory:
     iterate: Iterate
-    anchor: Array  # the last x at which everything was finite
-    phase: Array
+    proposed: Iterate  # what it becomes, if the driver moves there
+    stage: Array
     scaling: Scaling
     mu: Array  # the barrier parameter, in the units of the objective
+    resumed_mu: Array  # that to return to after restoration
+    restoration_scale: Array  # of its objective
     filter: Filter
     regularisation: Regularisation
-    progress: Progress
-    restoration: Restoration
-    feasible: Array  # some iterate had g <= 0, so all that are reported later must
-    step_size: Array
-    best: Report
-    vouched: Array  # the best point has passed the test, and is only being checked for a saddle
-    iterations: Array
-    status: Array
-
-    @property
-    def restoring(self) -> Array:
-        return self.phase == RESTORE
-
-    @property
-    def estimating(self) -> Array:
-        return self.phase <= ESTIMATE
-
-    @property
-    def objective_scale(self) -> Array:
-        return jnp.where(self.restoring, self.restoration.scale, self.scaling.of_f)
-
-    @property
-    def size(self) -> Array:
-        return jnp.maximum(jnp.abs(self.iterate.x), self.scaling.unit)
+    guards: Array  # trial points that leave g <= 0 are still refused
+    nearly_done: Array  # the last point passed the test, but for g <= 0 holding only to tolerance

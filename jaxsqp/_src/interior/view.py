@@ -1,39 +1,64 @@
-"""The problem as the method sees it: in its own precision, and with its bounds by side."""
+"""One pass as the interior method sees it, with the bounds by side."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._src.control import device_varying
-from jaxsqp._src.model.problem import Problem, far
+from jaxsqp._src.driver.state import Local, State
+from jaxsqp._src.interior.state import ITERATE, Iterate, Memory
+from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.structure import Structure
 
 
-def cast(tree: Any, dtype: Any) -> Any:
-    def convert(leaf: Array) -> Array:
-        return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+@dataclasses.dataclass(frozen=True)
+class Sides:
+    """The bounds, with a row for each side."""
 
-    return jax.tree.map(convert, tree)
+    problem: Problem
+
+    @property
+    def bounds(self) -> Array:
+        return jnp.stack([self.problem.lower, self.problem.upper])[: 2 * self.problem.bounded]
+
+    @property
+    def free(self) -> Array:
+        return self.problem.lower != self.problem.upper
+
+    @property
+    def signs(self) -> np.ndarray:
+        """How each side's gap changes with x."""
+        return np.array([[1], [-1]], self.problem.lower.dtype)[: 2 * self.problem.bounded]
+
+    @property
+    def binding(self) -> Array:
+        """The bounds that have a barrier."""
+        return (jnp.abs(self.bounds) < self.problem.far) & self.free[None]
+
+    def gaps(self, x: Array) -> Array:
+        return jnp.where(self.binding, self.signs * (x[None] - self.bounds), 1)
+
+    def on_x(self, by_side: Array) -> Array:
+        """The gradient in x of a function with this gradient in the gaps."""
+        bounded, lower = self.problem.bounded, self.problem.lower
+        return by_side[0] - by_side[1] if bounded else jnp.zeros_like(lower)
+
+    def placed(self, iterate: Iterate, x: Array) -> Iterate:
+        least = jnp.finfo(x.dtype).eps * jnp.abs(x) + jnp.finfo(x.dtype).tiny ** 0.25
+        gaps = jnp.where(self.binding, jnp.maximum(self.gaps(x), least[None]), 1)
+        return replace(iterate, x=x, gaps=gaps)
 
 
 @dataclasses.dataclass(frozen=True)
-class View:
-    problem: Problem
-    dtype: np.dtype  # of the method's arithmetic, which may be wider than the functions'
-    user_x64: bool  # JAX's setting, under which the functions' custom rules must be traced
+class View(Sides):
+    state: State
+    local: Local
+    own: Memory
 
-    def call(self, function: Callable[..., Any], *args: Any) -> Any:
-        """One of the problem's functions, in the precision of its variables."""
-        args = device_varying(cast(args, self.problem.lower.dtype))
-        with jax.enable_x64(self.user_x64):
-            results = function(*args)
-        return cast(results, self.dtype)
+    def having(self, own: Memory) -> "View":
+        return replace(self, own=own)
 
     @property
     def structure(self) -> Structure:
@@ -41,59 +66,49 @@ class View:
         return self.problem.structure
 
     @property
-    def inequalities(self) -> int:
-        return self.problem.functions.inequalities
-
-    @property
-    def count(self) -> int:
-        """Of the rows of g and h."""
-        return self.problem.functions.row_count
+    def m(self) -> int:
+        """The number of inequalities."""
+        return self.problem.inequalities
 
     @property
     def is_g(self) -> Array:
-        return jnp.arange(self.count) < self.inequalities
+        return jnp.arange(self.problem.general) < self.m
 
     @property
-    def far(self) -> float:
-        return far(self.problem.lower)
+    def restoring(self) -> Array:
+        return self.state.restoring
 
-    @functools.cached_property
-    def bounds(self) -> Array:
-        return jnp.stack([self.problem.lower, self.problem.upper]).astype(self.dtype)
+    @property
+    def estimating(self) -> Array:
+        return self.own.stage < ITERATE
 
-    @functools.cached_property
-    def free(self) -> Array:
-        return self.problem.lower != self.problem.upper
+    @property
+    def objective_scale(self) -> Array:
+        return jnp.where(self.restoring, self.own.restoration_scale, self.own.scaling.of_f)
 
-    @functools.cached_property
-    def signs(self) -> np.ndarray:
-        """How each side's gap changes with x."""
-        return np.array([[1], [-1]], self.dtype)[: 2 * self.problem.bounded]
+    @property
+    def weights(self) -> Array:
+        """The factors of g and h, which are restoration's while it lasts."""
+        own = self.state.restoration.weights[: self.problem.general]
+        counted = self.restoring & (own > 2 / self.problem.far)
+        return jnp.where(counted, own, self.own.scaling.of_constraints)
 
-    @functools.cached_property
-    def binding(self) -> Array:
-        """The bounds that have a barrier."""
-        return (jnp.abs(self.bounds[: len(self.signs)]) < self.far) & self.free
-
-    def prepared(self) -> "View":
-        """With everything cached, which must not first happen inside a loop."""
-        jax.tree.leaves((self.bounds, self.free, self.binding))
-        return self
-
-    def gaps(self, x: Array) -> Array:
-        return jnp.where(self.binding, self.signs * (x - self.bounds[: len(self.signs)]), 1)
-
-    def clip(self, x: Array) -> Array:
-        return jnp.clip(x, *self.bounds) if self.problem.bounded else x
-
-    def on_x(self, by_side: Array) -> Array:
-        """The force on x of these forces on the gaps."""
-        return by_side[0] - by_side[1] if self.problem.bounded else jnp.zeros_like(self.bounds[0])
+    @property
+    def margin(self) -> Array:
+        return self.local.margin[: self.problem.general]
 
     def padded(self, of_g: Array) -> Array:
-        return jnp.pad(of_g, (0, self.count - self.inequalities))
+        return jnp.pad(of_g, (0, self.problem.equalities))
 
-    def softened(self, rows: Array) -> Array:
+    def softened(self, constraints: Array) -> Array:
         """g and h. An inequality at −inf is any other constant that holds."""
-        rows = rows[: self.count]
-        return jnp.where(self.is_g & (rows <= -self.far / 2), -1, rows)
+        general = constraints[: self.problem.general]
+        return jnp.where(self.is_g & (general <= -self.problem.far / 2), -1, general)
+
+    def residual(self, constraints: Array, slacks: Array) -> Array:
+        """Of g + slack = 0 and h = 0. The margin makes g end inside, in any order of evaluation."""
+        return self.softened(constraints) + self.padded(slacks + self.margin[: self.m])
+
+    def violation(self, residual: Array) -> Array:
+        """θ, which leaves out rounding."""
+        return jnp.sum(self.weights * jnp.maximum(jnp.abs(residual) - self.margin, 0))

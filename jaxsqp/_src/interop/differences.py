@@ -19,22 +19,22 @@ def _along(
     step: float,
     *bounds: float,
 ) -> tuple[np.ndarray, bool]:
-    """The slope through `at` and two more points, and whether the values told them apart."""
+    """The derivative through `at` and two more points, and whether the values told them apart."""
     lower, upper = bounds
     step = 2.0 ** round(float(np.log2(step)))  # which adds no rounding of its own
     above, below = min(step, (upper - at) / 2), min(step, (at - lower) / 2)
     choices = [(above, 2 * above), (-below, -2 * below)][:: 1 if above >= below else -1]
-    slope, seen = np.zeros_like(value), True
+    derivative, seen = np.zeros_like(value), True
     for offsets in [(step, -step)] * bool(min(upper - at, at - lower) >= step) + choices:
         points = np.clip(at + np.array(offsets), lower, upper)
         a, b = points - at
         if 0 != a != b != 0:
             first, second = (function(point) - value for point in points)
-            slope = (first * b / a - second * a / b) / (b - a)
+            derivative = (first * b / a - second * a / b) / (b - a)
             seen = bool(np.any(np.maximum(abs(first), abs(second)) > LOST * abs(value)))
-            if np.isfinite(slope).all():  # otherwise the domain ends on that side
+            if np.isfinite(derivative).all():  # otherwise the domain ends on that side
                 break
-    return slope, seen
+    return derivative, seen
 
 
 def jacobian(
@@ -53,9 +53,9 @@ def jacobian(
         def moved(entry: float, k: int = k) -> np.ndarray:
             return function(np.where(np.arange(x.size) == k, entry, x))
 
-        slope, seen = _along(moved, x[k], value, STEP * size, lower[k], upper[k])
+        derivative, seen = _along(moved, x[k], value, STEP * size, lower[k], upper[k])
         while not seen and size < 1:
             size = min(GROWTH * size, 1)
-            slope, seen = _along(moved, x[k], value, STEP * size, lower[k], upper[k])
-        columns.append(slope)
+            derivative, seen = _along(moved, x[k], value, STEP * size, lower[k], upper[k])
+        columns.append(derivative)
     return np.column_stack(columns)

@@ -22,22 +22,27 @@ _functions: dict[int, "HostFunction"] = {}
 _numbers = itertools.count()
 
 
-def is_traceable(function: Callable[[Any], Any], x: np.ndarray) -> bool:
-    """Any failure counts. If it is the user's own, it comes again when the host calls them."""
-    try:
-        jax.eval_shape(lambda x: jax.vjp(function, x)[0], x)
-    except Exception:
-        return False
-    return True
-
-
 class Session:
     """The host functions of one solve. The first exception ends them all, and is raised at exit."""
 
-    def __init__(self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(
+        self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, traces: bool
+    ) -> None:
         self.start, self.lower, self.upper = np.clip(start, lower, upper), lower, upper
         self.functions: list[HostFunction] = []
         self.error: BaseException | None = None
+        self._traces, self.has_traced = traces, False
+
+    def may_trace(self, function: Callable[[Any], Any]) -> bool:
+        """Any failure counts. If it is the user's own, it comes again when the host calls them."""
+        if not self._traces:
+            return False
+        try:
+            jax.eval_shape(lambda x: jax.vjp(function, x)[0], self.start)
+        except Exception:
+            return False
+        self.has_traced = True
+        return True
 
     def add(self, name: str, function: Callable[..., Any], jac: Any) -> "HostFunction":
         self.functions.append(HostFunction(self, name, function, jac if callable(jac) else None))

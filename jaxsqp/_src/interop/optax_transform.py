@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import choose
-from jaxsqp._src.interface.program import compiled
+from jaxsqp._src.interface.execution import execute
 from jaxsqp._src.solution import Solution
+from jaxsqp._src.status import Status
 from jaxsqp._src.tools.projection import prepare_projection
 from jaxsqp._src.tracing.layout import (
     Layout,
@@ -75,15 +76,18 @@ def keep_feasible(
         """Solved over the leaves, since `solve` would take a list of scalars for one vector."""
         target = as_variables(tuple(jax.tree.leaves(params)), "params")
         outline = jax.tree.map(lambda _: "", params)
-        rows = [functools.partial(_of_leaves, c, outline) if callable(c) else c for c in (g, h)]
+        constraints = [
+            functools.partial(_of_leaves, c, outline) if callable(c) else c for c in (g, h)
+        ]
         variables = jax.tree.unflatten(jax.tree.structure(params), target)
         sides = zip(as_bounds(bounds, variables), ("lower", "upper"), strict=True)
         limits = tuple(
             None if side is None else tuple(jax.tree.leaves(spread_bound(side, variables, name)))
             for side, name in sides
         )
-        program, inputs = prepare_projection(target, rows[0], rows[1], limits, ())
-        return compiled(program)(dataclasses.replace(inputs, warm_start=warm_start), target)
+        program, inputs = prepare_projection(target, constraints[0], constraints[1], limits, ())
+        earlier = warm_start and (*warm_start, int(Status.CONVERGED))
+        return execute(program, dataclasses.replace(inputs, warm_start=earlier), target)
 
     def init(params: PyTree) -> KeepFeasibleState:
         cold = jnp.zeros(0), jnp.zeros((0, 0))
@@ -105,7 +109,10 @@ def keep_feasible(
         steps = jax.tree.map(_step_to, reached, params)
         steps = choose(solution.success, steps, jax.tree.map(jnp.zeros_like, steps))
         failures = state.failures + (~solution.success).astype(jnp.int32)
-        warm_start = choose(solution.success, _warm_start(solution), state.warm_start)
+        multipliers, basis = _warm_start(solution)
+        if basis.shape != state.warm_start[1].shape:  # a stored state, from another method
+            basis = jnp.zeros_like(state.warm_start[1])
+        warm_start = choose(solution.success, (multipliers, basis), tuple(state.warm_start))
         return steps, KeepFeasibleState(solution.success, solution.status, failures, warm_start)
 
     return optax.GradientTransformation(init, update)

@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -17,7 +17,10 @@ import numpy as np
 from jax import Array
 
 from jaxsqp._src.interface.api import Keywords, prepare
-from jaxsqp._src.interface.program import Inputs, Program, compiled
+from jaxsqp._src.interface.choice import LEAST_LIMITED_MEMORY
+from jaxsqp._src.interface.execution import execute
+from jaxsqp._src.interface.program import Program
+from jaxsqp._src.interface.watcher import Watcher
 from jaxsqp._src.interop import differences, host, scipy_constraints
 from jaxsqp._src.options import DEFAULT_MAX_ITER, Hessian, Options
 from jaxsqp._src.solution import Solution
@@ -31,6 +34,9 @@ if TYPE_CHECKING:
 
 # The status that SciPy's own methods report when a callback raises StopIteration.
 STOPPED_BY_CALLBACK = 99
+# Traced and plain values agree if they differ by less than this share. Rounding in float32 steps
+# is within it, and a wrong branch or index almost never is.
+AGREEMENT = 1e-5
 # SLSQP's words, which scripts look for.
 SCIPY_MESSAGES = {
     Status.CONVERGED: "Optimization terminated successfully",
@@ -39,44 +45,54 @@ SCIPY_MESSAGES = {
 }
 
 
+@dataclasses.dataclass(frozen=True)
+class _Script:
+    """What `minimize` was given."""
+
+    fun: Callable[..., Any]
+    jac: Any
+    args: tuple[Any, ...]
+    constraints: Any
+    callback: Callable[..., Any] | None
+    start: np.ndarray
+    options: dict[str, Any]  # as keywords of `solve`
+    ignored: list[str]
+
+
+class _Misread(Exception):
+    """A traced function does not mean what it does in NumPy."""
+
+
 def _value_only(function: Callable[..., Any], x: Array, *args: Any) -> Any:
     return function(x, *args)[0]
 
 
-def _with_history(program: Program, inputs: Inputs, start: Array) -> Solution:
-    """Solve with a history as long as the steps taken need, whatever the limit on them."""
+class _Callback:
+    """A SciPy callback, as one of `solve`'s. It does not see the start."""
 
-    def run(rows: int, verbose: bool) -> Solution:
-        settings = dataclasses.replace(program.settings, history_rows=rows, verbose=verbose)
-        return compiled(Program(program.traced, settings))(inputs, start)
-
-    rows = DEFAULT_MAX_ITER + 1
-    solution = run(rows, program.settings.verbose)
-    while solution.iterations >= rows:  # the same steps again, with room for them
-        rows = 2 ** int(solution.iterations).bit_length()
-        solution = run(rows, False)
-    return solution
-
-
-def _replay(callback: Callable[..., Any], solution: Solution) -> int | None:
-    """Show the callback each iterate. Return the iteration at which it asked to stop, if any."""
-    from scipy.optimize import OptimizeResult
-
-    assert solution.history is not None
-    points, values = np.array(solution.history.x, float), np.array(solution.history.fun, float)
-    try:
-        wants_result = set(inspect.signature(callback).parameters) == {"intermediate_result"}
-    except ValueError:  # some built-ins have no signature
-        wants_result = False
-    for k in range(1, int(solution.iterations) + 1):
+    def __init__(self, callback: Callable[..., Any]) -> None:
+        self._callback = callback
+        self.stopped_at: Solution | None = None
         try:
-            if wants_result:
-                callback(intermediate_result=OptimizeResult(x=points[k], fun=values[k], nit=k))
-            else:
-                callback(points[k])
+            parameters = set(inspect.signature(callback).parameters)
+        except ValueError:  # some built-ins have no signature
+            parameters = set()
+        self._wants_result = parameters == {"intermediate_result"}
+
+    def __call__(self, iterate: Solution) -> bool:
+        from scipy.optimize import OptimizeResult
+
+        x, nit = np.array(iterate.x, float), int(iterate.iterations)
+        try:
+            if nit and self._wants_result:
+                self._callback(
+                    intermediate_result=OptimizeResult(x=x, fun=float(iterate.fun), nit=nit)
+                )
+            elif nit:
+                self._callback(x)
         except StopIteration:
-            return k
-    return None
+            self.stopped_at = iterate
+        return self.stopped_at is not None
 
 
 def _objective(
@@ -87,7 +103,7 @@ def _objective(
     plain = functools.partial(_value_only, getattr(fun, "fun")) if is_pair else fun  # noqa: B009
     # NumPy data may need to be traced as well, if the function indexes it with a traced value.
     readings = args, jax.tree.map(lambda a: jnp.asarray(a) if arguments.is_array(a) else a, args)
-    if any(host.is_traceable(lambda x, own=own: plain(x, *own), session.start) for own in readings):  # type: ignore[misc]
+    if any(session.may_trace(lambda x, own=own: plain(x, *own)) for own in readings):  # type: ignore[misc]
         return plain, None, callable(jac) and not is_pair
     given = (lambda x: jac(x, *args)) if callable(jac) else None
     on_host = session.add("fun", lambda x: fun(x, *args), given)
@@ -106,15 +122,13 @@ def _warn(ignored: list[str], session: host.Session) -> None:
             "jax.numpy, it would be faster and its derivatives exact."
         )
     for note in notes:
-        warnings.warn(f"jaxsqp.scipy_method {note}", OptimizeWarning, stacklevel=4)
+        warnings.warn(f"jaxsqp.scipy_method {note}", OptimizeWarning, stacklevel=5)
 
 
-def _result(solution: Solution, stopped_at: int | None) -> "OptimizeResult":
+def _result(solution: Solution, stopped_at: Solution | None) -> "OptimizeResult":
     from scipy.optimize import OptimizeResult
 
-    shown: Any = solution
-    if stopped_at is not None:
-        shown = jax.tree.map(lambda rows: rows[stopped_at], solution.history)
+    shown = stopped_at or solution
     status, message = int(solution.status), solution.message
     if status in SCIPY_MESSAGES:
         message = f"{SCIPY_MESSAGES[Status(status)]}. {message}"
@@ -126,11 +140,79 @@ def _result(solution: Solution, stopped_at: int | None) -> "OptimizeResult":
         success=bool(solution.success) and stopped_at is None,
         status=status if stopped_at is None else STOPPED_BY_CALLBACK,
         message=message if stopped_at is None else "`callback` raised `StopIteration`.",
-        nit=int(solution.iterations if stopped_at is None else stopped_at),
+        nit=int(shown.iterations),
         maxcv=float(shown.violation),
         optimality=float(shown.optimality),
         multipliers=np.concatenate(multipliers),
     )
+
+
+def _check(
+    script: _Script, objective: Any, general: Any, traced: Callable[..., Any], x: Any
+) -> None:
+    """Raise `_Misread` unless the traced functions give at x what plain calls of them give.
+
+    Tracing can change a function's meaning without an error: one that catches exceptions swallows
+    the tracer's, and an index past the end is clamped.
+    """
+    fun, constraints = map(np.asarray, traced(x))
+    parts = [(objective, script.args), (general.g, ()), (general.h, ())]
+    found = np.append(fun, constraints)
+    try:
+        with np.errstate(all="ignore"):
+            plain = [function(x.copy(), *args) for function, args in parts]
+    except (AttributeError, TypeError):  # it is written for JAX's arrays alone
+        return
+    except Exception:
+        raise _Misread from None
+    expected = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(plain)]).astype(float)
+    size = np.max(np.abs(expected), where=np.isfinite(expected), initial=1)
+    if not np.allclose(found, expected, AGREEMENT, AGREEMENT**2 * size, equal_nan=True):
+        raise _Misread
+
+
+def _minimise(script: _Script, traces: bool) -> "OptimizeResult":
+    start, keywords = script.start, dict(script.options)
+    lower, upper = keywords["bounds"] or np.outer([-np.inf, np.inf], np.ones(start.size))
+    session = host.Session(start, lower, upper, traces)
+    fun, on_host, ignores_jac = _objective(script.fun, script.jac, script.args, session)
+    general = scipy_constraints.translate(script.constraints, session)
+    ignored = ["jac (autodiff is used)"] * ignores_jac + script.ignored + general.ignored
+    if session.functions:
+        ignored += ['hessian="exact" (which needs JAX)'] * (keywords["hessian"] == "exact")
+        # Between calls to the host, kernels would only add to the time to compile.
+        keywords["options"] = Options(single_kernel=False)
+        if keywords["hessian"] == "exact" or (
+            keywords["hessian"] == "auto" and start.size < LEAST_LIMITED_MEMORY
+        ):
+            keywords["hessian"] = "bfgs"
+    given = Keywords.with_defaults(
+        keywords | {"h": general.h, "args": () if on_host else script.args}
+    )
+    differenced = any(function.jac is None for function in session.functions)
+    variables, form = as_variables(start), Form(error=differences.ERROR * differenced)
+    program, inputs = prepare(fun, general.g, Layout.of(variables), given, form)
+    settings = dataclasses.replace(program.settings, on_host=bool(session.functions))
+    program, functions = Program(program.traced, settings), program.traced.functions.unchecked
+    live = None if script.callback is None else _Callback(script.callback)
+
+    def check(x: np.ndarray) -> None:
+        if session.has_traced and session.error is None:
+            _check(script, fun, general, lambda x: functions.values(x, inputs.parameters), x)
+
+    with session.running(), Watcher(live, verbose=keywords["verbose"]) as watcher:
+        check(session.start)
+        solution = jax.device_get(execute(program, inputs, variables, watcher))
+        check(np.array(solution.x))
+    _warn(ignored, session)
+    result = _result(solution, live.stopped_at if live else None)
+    if on_host:
+        result.update(
+            jac=on_host.jacobian(result.x)[0], nfev=on_host.calls, njev=on_host.derivatives
+        )
+    else:
+        result.jac = np.array(functions.gradient(result.x, inputs.parameters))
+    return result
 
 
 def scipy_method(
@@ -159,47 +241,15 @@ def scipy_method(
     limits = scipy_constraints.translate_bounds(bounds, start.size)
     if limits and np.any(limits[0] > limits[1]):
         raise ValueError("An upper bound is less than the corresponding lower bound.")
-    session = host.Session(start, *(limits or np.outer([-np.inf, np.inf], np.ones(start.size))))
+    options = {"hessian": hessian, "tol": tol, "verbose": disp, "bounds": limits}
+    options["max_iter"] = DEFAULT_MAX_ITER if maxiter is None else maxiter
+    ignored = [f"{k} (autodiff is used)" for k, v in {"hess": hess, "hessp": hessp}.items() if v]
+    ignored += [f"the unknown option {name!r}" for name in unknown]
+    if isinstance(constraints, Iterator):  # they may be read twice
+        constraints = list(constraints)
+    script = _Script(fun, jac, args, constraints, callback, start, options, ignored)
     with jax.enable_x64(True):
-        fun, on_host, ignores_jac = _objective(fun, jac, args, session)
-        rows = scipy_constraints.translate(constraints, session)
-        unused = {"jac": ignores_jac or None, "hess": hess, "hessp": hessp}
-        ignored = [f"{name} (autodiff is used)" for name, given in unused.items() if given]
-        ignored += [*rows.ignored, *(f"the unknown option {name!r}" for name in unknown)]
-        if session.functions:
-            ignored += ['hessian="exact" (which needs JAX)'] * (hessian == "exact")
-            hessian = "bfgs"
-        _warn(ignored, session)
-
-        keywords: dict[str, Any] = {
-            "h": rows.h,
-            "bounds": limits,
-            "hessian": hessian,
-            "tol": tol,
-            "verbose": disp,
-        }
-        keywords |= {"max_iter": DEFAULT_MAX_ITER if maxiter is None else maxiter}
-        # Between calls to the host, kernels would only add to the time to compile.
-        keywords |= {"options": Options(single_kernel=not session.functions)}
-        given = Keywords.with_defaults(keywords | {"args": () if on_host else args})
-        differenced = any(function.jac is None for function in session.functions)
-        variables, form = as_variables(start), Form(error=differences.ERROR * differenced)
-        program, inputs = prepare(fun, rows.g, Layout.of(variables), given, form)
-        settings = dataclasses.replace(program.settings, on_host=bool(session.functions))
-        program = Program(program.traced, settings)
-        with session.running():
-            run = (
-                compiled(program) if callback is None else functools.partial(_with_history, program)
-            )
-            solution = jax.device_get(run(inputs, variables))
-    result = _result(solution, None if callback is None else _replay(callback, solution))
-    if on_host:
-        result.update(
-            jac=on_host.jacobian(result.x)[0], nfev=on_host.calls, njev=on_host.derivatives
-        )
-        return result
-    with jax.enable_x64(True):
-        result.jac = np.array(
-            program.traced.functions.unchecked.gradient(result.x, inputs.parameters)
-        )
-    return result
+        try:
+            return _minimise(script, traces=True)
+        except _Misread:
+            return _minimise(script, traces=False)

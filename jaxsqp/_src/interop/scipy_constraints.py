@@ -18,7 +18,7 @@ Range = tuple[Callable[..., Any], tuple[Any, ...], np.ndarray, np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)
-class Rows:
+class Constraints:
     g: Callable[..., list[Array]]
     h: Callable[..., list[Array]]
     ignored: list[str]
@@ -33,8 +33,8 @@ def _sparse_linear(x: Array, entries: Any, rows: Any, columns: Any, blank: np.nd
 
 
 def _evaluate(ranges: tuple[Range, ...], equalities: bool, x: Array, *_: Any) -> list[Array]:
-    """The equality or the inequality rows. As in SciPy, `minimize`'s own args do not reach them."""
-    rows = []
+    """The equalities or the inequalities. As in SciPy, `minimize`'s own args do not reach them."""
+    found = []
     for function, args, lower, upper in ranges:
         values = jnp.ravel(jnp.asarray(function(x, *args)))
         if {lower.size, upper.size} - {1, values.size}:
@@ -53,8 +53,8 @@ def _evaluate(ranges: tuple[Range, ...], equalities: bool, x: Array, *_: Any) ->
         for sign, used, limit in sides:
             if used.any():
                 chosen = values if used.all() else values[np.flatnonzero(used)]
-                rows.append(sign * (chosen - jnp.asarray(limit[used], x.dtype)))
-    return rows
+                found.append(sign * (chosen - jnp.asarray(limit[used], x.dtype)))
+    return found
 
 
 def _from_dict(constraint: dict[str, Any]) -> tuple[Range, list[str]]:
@@ -101,7 +101,9 @@ def _from_object(constraint: Any) -> tuple[Range, list[str]]:
 def _on_host(index: int, constraint: Any, own: Range, session: host.Session) -> Range | None:
     """The constraint as a function that the host computes, if JAX cannot."""
     function, args, *limits = own
-    if host.is_traceable(lambda x: jnp.asarray(function(x, *args), float), session.start):
+    if function in (_linear, _sparse_linear):
+        return None
+    if session.may_trace(lambda x: jnp.asarray(function(x, *args), float)):
         return None
     # As in SciPy, a dict's args also go to its jac.
     jac = (
@@ -112,7 +114,7 @@ def _on_host(index: int, constraint: Any, own: Range, session: host.Session) -> 
     return wrapped.traceable, (), limits[0], limits[1]
 
 
-def translate(constraints: Any, session: host.Session) -> Rows:
+def translate(constraints: Any, session: host.Session) -> Constraints:
     if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
     ranges, ignored = tuple[Range, ...](), []
@@ -127,7 +129,7 @@ def translate(constraints: Any, session: host.Session) -> Rows:
         ignored += [
             f"{name} of constraint {index}" for name in unused if not hosted or name != "jac"
         ]
-    return Rows(
+    return Constraints(
         functools.partial(_evaluate, ranges, False),
         functools.partial(_evaluate, ranges, True),
         ignored,

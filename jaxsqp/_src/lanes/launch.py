@@ -7,12 +7,12 @@ from typing import Any, TypeVar
 import jax
 from jax.experimental import checkify
 
-from jaxsqp._src.algebra.dense import full_precision
+from jaxsqp._src.algebra.dense import solver_settings
 from jaxsqp._src.compiler import kernel
 from jaxsqp._src.lanes import schedule
 from jaxsqp._src.model.functions import Functions
-from jaxsqp._src.model.problem import Problem
-from jaxsqp._src.options import Options
+from jaxsqp._src.model.oracle import Oracle
+from jaxsqp._src.options import Options, Settings
 
 T = TypeVar("T")
 
@@ -22,29 +22,30 @@ def uses_kernels(options: Options, functions: Functions) -> bool:
     return in_turn and options.single_kernel and kernel.is_available()
 
 
-def run_lanes(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
-    """`lane(problem, *args)`, scheduled under any enclosing `vmap`. Not differentiable."""
-    if not problem.functions.has_checks:
-        return _launch(lane, options, problem, *args)
+def run_lanes(lane: Callable[..., T], settings: Settings, oracle: Oracle, *args: Any) -> T:
+    """`lane(oracle, *args)`, scheduled under any enclosing `vmap`. Not differentiable."""
+    if not oracle.functions.has_checks:
+        return _launch(lane, settings, oracle, *args)
     # `checkify` cannot see into a schedule, so its errors pass through as values.
-    error, result = _launch(checkify.checkify(lane), options, problem, *args)
+    error, result = _launch(checkify.checkify(lane), settings, oracle, *args)
     checkify.check_error(error)
     return result
 
 
-def _launch(lane: Callable[..., T], options: Options, problem: Problem, *args: Any) -> T:
+def _launch(lane: Callable[..., T], settings: Settings, oracle: Oracle, *args: Any) -> T:
+    options = settings.options
     # The sparse factorisation makes its own kernels.
-    with_kernels = uses_kernels(options, problem.functions) and problem.structure is None
-    if with_kernels and problem.functions.is_small:
-        problem = replace(problem, functions=problem.functions.for_kernel)
-    leaves, structure = jax.tree.flatten((problem, *args))
+    with_kernels = uses_kernels(options, oracle.functions) and settings.is_dense
+    if with_kernels and oracle.functions.is_small:
+        oracle = replace(oracle, functions=oracle.functions.for_kernel)
+    leaves, structure = jax.tree.flatten((oracle, *args))
 
     def flat_lane(*leaves: Any) -> T:
         # Set inside the lane, because a vmap rule may trace it again outside any caller's context.
-        with full_precision():
+        with solver_settings():
             return lane(*jax.tree.unflatten(structure, leaves))
 
-    if problem.functions.has_references:  # which JAX cannot compile inside a rule for `vmap`
+    if oracle.functions.has_references:  # which JAX cannot compile inside a rule for `vmap`
         return flat_lane(*leaves)
     jitted = jax.jit(flat_lane)
     if not schedule.is_sequential(options.schedule):

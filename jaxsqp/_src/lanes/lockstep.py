@@ -6,6 +6,7 @@ Only those drive a loop, and a costly branch runs only if one of them takes it.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +16,6 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsqp._src.compiler.jaxprs import (
-    Scope,
     around,
     bodies,
     called,
@@ -23,6 +23,7 @@ from jaxsqp._src.compiler.jaxprs import (
     equations,
     needed,
     shape_of,
+    walk,
 )
 from jaxsqp._src.compiler.widening import is_wide, spread, widened
 from jaxsqp._src.control import device_varying, loop, run_if, vary_with
@@ -77,6 +78,7 @@ class _Replay:
     def __init__(self, lanes: int, main_loop: JaxprEqn | None = None) -> None:
         self.lanes, self.main_loop = lanes, main_loop
         self._known: dict[tuple[int, tuple[bool, ...]], list[bool]] = {}
+        self._read: set[int] = set()  # the variables that something uses
 
     def has_lanes(self, closed: ClosedJaxpr, inputs: Sequence[bool]) -> list[bool]:
         """Which results may differ between lanes, if these inputs do."""
@@ -118,11 +120,10 @@ class _Replay:
 
     def run(self, closed: ClosedJaxpr, live: _Live, flags: Any, *args: Any) -> list[Any]:
         """The results, with lanes at least where flagged. Those of dead lanes are arbitrary."""
-        scope = Scope.entering(closed, args)
-        for equation in needed(closed.jaxpr):
-            scope.write(equation.outvars, self._step(equation, scope.read(equation.invars), live))
-        outputs = closed.jaxpr.outvars
-        return self._filled(scope.read(outputs), outputs, flags or [False] * len(outputs))
+        self._read.update(id(atom) for step in needed(closed.jaxpr) for atom in step.invars)
+        self._read.update(map(id, closed.jaxpr.outvars))
+        results = walk(closed, args, lambda equation, inputs: self._step(equation, inputs, live))
+        return self._filled(results, closed.jaxpr.outvars, flags or [False] * len(results))
 
     def _step(self, equation: JaxprEqn, inputs: list[Any], live: _Live) -> list[Any]:
         if body := called(equation):
@@ -175,16 +176,19 @@ class _Replay:
     def _loop(self, equation: JaxprEqn, inputs: list[Any], live: _Live) -> list[Any]:
         (test, body), tested = bodies(equation), equation.params["cond_nconsts"]
         fixed = carried_positions(equation).start
+        # A lane that has finished need keep only what is read after the loop.
+        is_read = [id(variable) in self._read for variable in equation.outvars]
 
         def goes_on(replay: _Replay, shared: list[Any], mask: Array, carry: list[Any]) -> Array:
             return mask & replay.run(test, _Live(mask), [True], *shared[:tested], *carry)[0]
 
         def one_pass(shared: list[Any], state: stragglers.Lanes) -> stragglers.Lanes:
             mask, carry = state
-            replay = self if mask.size == self.lanes else _Replay(mask.size)
+            replay = self if mask.shape[0] == self.lanes else _Replay(mask.shape[0])
             running = _Live(mask)
             new = replay.run(body, running, [True] * len(carry), *shared[tested:], *carry)
-            carry = list(map(running.merged, new, carry))
+            pairs = zip(new, carry, is_read, strict=True)
+            carry = [running.merged(own, old) if read else own for own, old, read in pairs]
             return goes_on(replay, shared, mask, carry), carry
 
         shared, carry = inputs[:fixed], inputs[fixed:]
@@ -193,7 +197,8 @@ class _Replay:
             wide = list(map(is_wide, shared, equation.invars))
             return stragglers.run(one_pass, shared, wide, state)
         end = loop(lambda s: jnp.any(s[0]), functools.partial(one_pass, shared), state)[1]
-        return live.left_alone(end, carry)
+        live.left_alone(*(list(itertools.compress(own, is_read)) for own in (end, carry)))
+        return end
 
 
 def _main_loop(closed: ClosedJaxpr) -> JaxprEqn | None:
@@ -205,14 +210,14 @@ def _main_loop(closed: ClosedJaxpr) -> JaxprEqn | None:
 def _spare_lanes(closed: ClosedJaxpr, lanes: int) -> int:
     """None if a callback would see them, or if the lanes may be split between devices."""
     on_one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    collide = lanes > 0 and lanes % COLLIDING_LANES == 0
+    collide = isinstance(lanes, int) and lanes > 0 and lanes % COLLIDING_LANES == 0
     return SPARE_LANES if on_one_cpu and collide and not closed.effects else 0
 
 
 def over_lanes(closed: ClosedJaxpr, is_batched: Sequence[bool], *args: Any) -> list[Array]:
     """A program's results for each lane, where the flagged arguments have a first axis of lanes."""
     pairs = list(zip(args, is_batched, strict=True))
-    lanes = next(len(arg) for arg, batched in pairs if batched)
+    lanes = next(arg.shape[0] for arg, batched in pairs if batched)
     spare = _spare_lanes(closed, lanes)
 
     def lanes_last(arg: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
+from jaxsqp._src.algebra.dense import solver_settings
 from jaxsqp._src.control import has_float64
 from jaxsqp._src.lanes import lockstep
 from jaxsqp._src.options import Schedule
@@ -81,7 +82,8 @@ def _together(jitted: Any, is_batched: list[bool]) -> Callable[..., Any]:
     def over_lanes(*leaves: Any) -> Any:
         pairs = zip(leaves, is_batched, strict=True)
         traced = jitted.trace(*(jnp.zeros_like(a, shape=a.shape[1:]) if b else a for a, b in pairs))
-        with jax.enable_x64(jax.enable_x64.value or has_float64()):  # which the lane may be using
+        # The lane may be using float64.
+        with jax.enable_x64(jax.enable_x64.value or has_float64()), solver_settings():
             results = lockstep.over_lanes(traced.jaxpr, is_batched, *leaves)
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 

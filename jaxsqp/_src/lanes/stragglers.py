@@ -28,7 +28,7 @@ def run(
         return loop(lambda s: jnp.sum(s[0]) > left, functools.partial(one_pass, fixed), state)
 
     lanes = state[0].size
-    if lanes < WIDE_BATCH:
+    if not isinstance(lanes, int) or lanes < WIDE_BATCH:  # an export may leave it open
         return loop(lambda s: jnp.any(s[0]), functools.partial(one_pass, fixed), state)[1]
     width = lanes // POOL
 

@@ -1,25 +1,20 @@
-"""The flat problem that the solver sees, and its linearisation at a point.
+"""What a method may know of a problem, and of its functions at one point.
 
-Constraints are numbered as rows: g, then h, then (if there are bounds) lower − x and x − upper.
-Bound rows have values and multipliers like the others, but no stored gradients.
+Constraints are numbered: g, then h, then (if there are bounds) lower − x and x − upper. Those of g
+and h are the general ones. Bounds have values and multipliers like them, but no stored gradients.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._src.algebra.dense import indices, matvec, pick, take, vecmat
+from jaxsqp._src.algebra.dense import indices, matvec, pick, positions, vecmat
 from jaxsqp._src.control import record, static
-from jaxsqp._src.model.functions import Functions, Parameters
 from jaxsqp._src.model.structure import Structure
-from jaxsqp._src.sparse.matrix import Matrix, Symmetric
-
-
-def far(like: Array) -> float:
-    """The distance to a row that cannot bind. Finite, even squared, so that 0 × far is 0."""
-    return float(jnp.finfo(like.dtype).max) ** 0.49
+from jaxsqp._src.sparse.matrix import Matrix
 
 
 def _times(matrix: Array | Matrix, vector: Array) -> Array:
@@ -31,18 +26,29 @@ def _combine(weights: Array, matrix: Array | Matrix) -> Array:
 
 
 @record
+class Values:
+    fun: Array
+    constraints: Array
+    residuals: Any = None  # if the method is fitting them
+
+
+@record
 class Point:
-    """Values and first derivatives at x. A is the gradients of all rows, one per line."""
+    """Values and first derivatives at x. A has a row for each constraint's gradient."""
 
     x: Array
     fun: Array
-    rows: Array
+    constraints: Array
     gradient: Array
-    jacobian: Any  # of g and h only: an array, or a sparse `Matrix`
+    jacobian: Any  # of the general constraints: an array, or a sparse `Matrix`
+    terms: Any = None  # the magnitudes that each general constraint adds up
+    checksum: Any = None  # a product that a sparse Jacobian's entries must reproduce
+    residuals: Any = None  # if the method is fitting them
+    residual_jacobian: Any = None
 
     @property
     def _bounded(self) -> bool:
-        return self.rows.size > self.jacobian.shape[0]
+        return self.constraints.size > self.jacobian.shape[0]
 
     def times(self, step: Array) -> Array:
         """A · step."""
@@ -55,8 +61,8 @@ class Point:
         return jnp.concatenate([general, size, size]) if self._bounded else general
 
     def extent(self, size: Array) -> Array:
-        """The size of each row within `size` of x."""
-        return self.abs_times(size) + jnp.abs(self.rows)
+        """The magnitude of each constraint within `size` of x."""
+        return self.abs_times(size) + jnp.abs(self.constraints)
 
     def combine(self, weights: Array) -> Array:
         """Aᵀ · weights."""
@@ -68,50 +74,77 @@ class Point:
         general, lower, upper = self.split(weights)
         return _combine(general, abs(self.jacobian)) + upper + lower
 
-    def split(self, per_row: Array) -> tuple[Array, Array, Array]:
+    def split(self, per_constraint: Array) -> tuple[Array, Array, Array]:
         """The entries for g and h, for lower bounds and for upper bounds (zeros if none)."""
         count, n = self.jacobian.shape
         if not self._bounded:
-            return per_row, jnp.zeros(n, per_row.dtype), jnp.zeros(n, per_row.dtype)
-        return per_row[:count], per_row[count : count + n], per_row[count + n :]
+            zeros = jnp.zeros(n, per_constraint.dtype)
+            return per_constraint, zeros, zeros
+        general, lower, upper = jnp.split(per_constraint, [count, count + n])
+        return general, lower, upper
 
-    def normal(self, row: Array) -> Array:
-        """The gradient of one row."""
+    def normal(self, constraint: Array) -> Array:
+        """The gradient of one constraint."""
         count, n = self.jacobian.shape
         if not self._bounded:
-            return pick(self.jacobian, row)
-        variable = indices(n) + count
-        bound = (variable + n == row).astype(self.x.dtype) - (variable == row).astype(self.x.dtype)
-        return jnp.where(row < count, pick(self.jacobian, row), bound) if count else bound
+            return pick(self.jacobian, constraint)
+        lower, dtype = indices(n) + count, self.x.dtype
+        bound = (lower + n == constraint).astype(dtype) - (lower == constraint).astype(dtype)
+        if not count:
+            return bound
+        return jnp.where(constraint < count, pick(self.jacobian, constraint), bound)
+
+
+@record
+class Limits:
+    tol: Array
+    floor_tol: Array  # replaces tol when rounding stops all progress
+    max_iter: Array
 
 
 @record
 class Problem:
-    functions: Functions = static()
+    """All but the functions. Code that reads only this is compiled from shapes alone."""
+
+    inequalities: int = static()
+    equalities: int = static()
     bounded: bool = static()
-    parameters: Parameters
+    dtype: np.dtype = static()  # of the user's variables; a method may work in a wider one
+    eps: float = static()  # the relative error of the functions and their derivatives
+    residual_count: int = static()  # 0 unless the method is to fit residuals
+    costly: bool = static()  # a Jacobian takes longer than the rest of an iteration
     lower: Array
     upper: Array
-    structure: Structure | None = None  # if the method is to use sparsity
+    limits: Limits
+    structure: Structure | None  # if the method is to use sparsity
 
     @property
-    def eps(self) -> float:
-        return self.functions.eps
+    def n(self) -> int:
+        return self.lower.size
 
     @property
-    def row_count(self) -> int:
-        return self.functions.row_count + 2 * self.functions.n * self.bounded
+    def general(self) -> int:
+        return self.inequalities + self.equalities
 
     @property
-    def is_g(self) -> np.ndarray:
-        return np.arange(self.row_count) < self.functions.inequalities
+    def constraint_count(self) -> int:
+        return self.general + 2 * self.n * self.bounded
 
     @property
-    def is_bound(self) -> np.ndarray:
-        return np.arange(self.row_count) >= self.functions.row_count
+    def far(self) -> float:
+        """The distance to a constraint that cannot bind. Even squared it is finite."""
+        return float(jnp.finfo(self.dtype).max) ** 0.49
 
     @property
-    def is_h(self) -> np.ndarray:
+    def is_g(self) -> Array:
+        return positions(self.constraint_count) < self.inequalities
+
+    @property
+    def is_bound(self) -> Array:
+        return positions(self.constraint_count) >= self.general
+
+    @property
+    def is_h(self) -> Array:
         return ~(self.is_g | self.is_bound)
 
     @property
@@ -121,47 +154,31 @@ class Problem:
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
 
-    def values(self, x: Array) -> tuple[Array, Array]:
-        """f and all rows. An inequality at −inf, such as an infinite bound, is merely far."""
-        fun, rows = self.functions.values(x, self.parameters)
-        if self.bounded:
-            rows = jnp.concatenate([rows, self.lower - x, x - self.upper])
-        return fun, jnp.where(self.is_h, rows, jnp.maximum(rows, -far(x)))
+    def with_bounds(self, x: Array, general: Array) -> Array:
+        """All constraints. An inequality at −inf, such as an infinite bound, is merely far."""
+        every = jnp.concatenate([general, *[self.lower - x, x - self.upper] * self.bounded])
+        return jnp.where(self.is_h, every, jnp.maximum(every, -self.far))
 
-    def linearise(self, x: Array, fun: Array, rows: Array) -> Point:
-        gradient, jacobian = self.functions.derivatives(x, self.parameters)
-        if self.bounded:
-            # A pinned variable never moves, so its derivatives need not exist.
-            pinned = self.lower == self.upper
-            gradient = jnp.where(pinned & ~jnp.isfinite(gradient), 0, gradient)
-            jacobian = jnp.where(pinned[None, :] & ~jnp.isfinite(jacobian), 0, jacobian)
-        return Point(x, fun, rows, gradient, jacobian)
+    def blank_point(self, x: Array) -> Point:
+        """Zeros, in the form that `Oracle.linearise` gives."""
+        n, m, fitted = self.n, self.general, self.residual_count
 
-    def sparse_point(self, x: Array) -> tuple[Point, Array]:
-        """The same with a sparse Jacobian, and the product that checks its pattern."""
-        assert self.structure is not None
-        gradient, pinned = self.functions.gradient(x, self.parameters), self.lower == self.upper
-        jacobian, check = self.structure.jacobian(self.functions, x, self.parameters)
-        unused = take(pinned, jacobian.columns) & ~jnp.isfinite(jacobian.entries)
-        jacobian = jacobian.with_entries(jnp.where(unused, 0, jacobian.entries))
-        gradient = jnp.where(pinned & ~jnp.isfinite(gradient), 0, gradient)
-        return Point(x, *self.values(x), gradient, jacobian), check
+        def zeros(*shape: int) -> Array:
+            return jnp.zeros(shape, x.dtype)
 
-    def sparse_hessian(self, x: Array, f_weight: Array, weights: Array) -> tuple[Symmetric, Array]:
-        assert self.structure is not None
-        return self.structure.hessian(self.functions, x, self.parameters, f_weight, weights)
+        point = Point(x, zeros(), zeros(self.constraint_count), zeros(n), None, zeros(m))
+        if self.structure is not None:
+            return replace(point, jacobian=self.structure.blank_jacobian(m, x), checksum=zeros(m))
+        if fitted:
+            point = replace(point, residuals=zeros(fitted), residual_jacobian=zeros(fitted, n))
+        return replace(point, jacobian=zeros(m, n))
 
-    def weighted_gradient(self, x: Array, f_weight: Array, weights: Array) -> Array:
-        """The gradient of f_weight · f + weights · (g, h)."""
-        general = weights[: self.functions.row_count]
-        return self.functions.weighted_gradient(x, self.parameters, f_weight, general)
+    def padded(self, general: Array) -> Array:
+        """With zeros for the bounds."""
+        return jnp.pad(general, (0, self.constraint_count - self.general))
 
-    def weighted_hessian(self, x: Array, f_weight: Array, weights: Array) -> Array:
-        general = weights[: self.functions.row_count]
-        return self.functions.weighted_hessian(x, self.parameters, f_weight, general)
+    def violations(self, constraints: Array) -> Array:
+        return jnp.where(self.is_h, jnp.abs(constraints), jnp.maximum(constraints, 0))
 
-    def violations(self, rows: Array) -> Array:
-        return jnp.where(self.is_h, jnp.abs(rows), jnp.maximum(rows, 0))
-
-    def satisfies_g(self, rows: Array, allowed: Array | float = 0) -> Array:
-        return jnp.all((rows <= allowed) | ~self.is_g)
+    def satisfies_g(self, constraints: Array) -> Array:
+        return jnp.all(constraints[: self.inequalities] <= 0)

@@ -3,8 +3,9 @@
     [H  Aᵀ]
     [A  −C]
 
-C is diagonal. The order of elimination is fixed, so a pivot can be tiny. A floor on both diagonals
-bounds the harm, refinement mends the rest, and the floor rises when refinement cannot.
+C is diagonal. The order of elimination is fixed, so a pivot can be tiny. Static regularisation of
+both diagonals bounds the harm, and refinement mends the rest. When it cannot, the regularisation
+rises.
 """
 
 from dataclasses import replace
@@ -18,11 +19,14 @@ from jaxsqp._src.model.structure import Structure
 from jaxsqp._src.sparse.ldl.factors import Plan
 from jaxsqp._src.sparse.matrix import Matrix, Symmetric
 
-# Fine meshes need a floor near rounding, and networks one near its root. These are powers of eps.
-LEAST_FLOOR, MOST_FLOOR = 7 / 8, 3 / 8
-FLOOR_GROWTH = 100.0
-# A row whose partner is missing or has dropped out is a pivot on its own, so it needs this floor.
-UNPAIRED_FLOOR = 9 / 16
+# Fine meshes need static regularisation as small as eps to this power.
+LEAST_STATIC = 7 / 8
+# Networks can need as much as eps to this power.
+MOST_STATIC = 3 / 8
+# It grows by this factor after a factorisation that failed.
+STATIC_GROWTH = 100.0
+# An equality whose partner is missing or has dropped out is a pivot on its own, and needs this.
+UNPAIRED_STATIC = 9 / 16
 # A solution counts as large only up to this many times the right side, or any would excuse itself.
 CREDIBLE_GROWTH = 1e6
 
@@ -47,40 +51,47 @@ class Kkt:
     scale: Array
     hessian: Symmetric
     jacobian: Matrix
-    compliance: Array  # C
+    dual_diagonal: Array  # C
 
     @classmethod
     def scaled(
-        cls, hessian: Symmetric, jacobian: Matrix, compliance: Array, of_x: Array, of_rows: Array
+        cls,
+        hessian: Symmetric,
+        jacobian: Matrix,
+        dual_diagonal: Array,
+        of_x: Array,
+        of_constraints: Array,
     ) -> "Kkt":
         hessian = Symmetric(hessian.diagonal * of_x**2, hessian.lower.scaled(of_x, of_x))
-        scale = jnp.concatenate([of_x, of_rows])
-        return cls(scale, hessian, jacobian.scaled(of_rows, of_x), compliance * of_rows**2)
+        scale = jnp.concatenate([of_x, of_constraints])
+        return cls(
+            scale, hessian, jacobian.scaled(of_constraints, of_x), dual_diagonal * of_constraints**2
+        )
 
     def shifted(self, primal: Array, dual: Array) -> "Kkt":
         hessian = replace(self.hessian, diagonal=self.hessian.diagonal + primal)
-        return replace(self, hessian=hessian, compliance=self.compliance + dual)
+        return replace(self, hessian=hessian, dual_diagonal=self.dual_diagonal + dual)
 
-    def regularised(self, structure: Structure, floor: Array, is_equality: Array) -> "Kkt":
+    def regularised(self, structure: Structure, static: Array, is_equality: Array) -> "Kkt":
         partners = take(jnp.pad(self.jacobian.entries, (1, 0)), structure.pivots + 1)
-        alone = jnp.maximum(floor, power_of_eps(UNPAIRED_FLOOR, floor))
-        return self.shifted(floor, jnp.where(is_equality & (partners == 0), alone, floor))
+        alone = jnp.maximum(static, power_of_eps(UNPAIRED_STATIC, static))
+        return self.shifted(static, jnp.where(is_equality & (partners == 0), alone, static))
 
     def factorise(self, plan: Plan) -> tuple[Array, Array]:
-        """The factors, and how many more negative eigenvalues there are than rows."""
-        diagonal = jnp.concatenate([self.hessian.diagonal, -self.compliance])
+        """The factors, and how many more negative eigenvalues there are than constraints."""
+        diagonal = jnp.concatenate([self.hessian.diagonal, -self.dual_diagonal])
         others = jnp.concatenate([self.hessian.lower.entries, self.jacobian.entries])
         factors, negatives = plan.factorise(diagonal, others)
-        return factors, negatives - self.compliance.size
+        return factors, negatives - self.dual_diagonal.size
 
     def times(self, vector: Array) -> Array:
         """In scaled unknowns."""
         primal, dual = jnp.split(vector, [self.hessian.diagonal.size])
         upper = self.hessian.times(primal) + self.jacobian.combine(dual)
-        return jnp.concatenate([upper, self.jacobian.times(primal) - self.compliance * dual])
+        return jnp.concatenate([upper, self.jacobian.times(primal) - self.dual_diagonal * dual])
 
     def solve(
-        self, plan: Plan, factors: Array, right: Array, goal: Array, most: int
+        self, plan: Plan, factors: Array, right: Array, goal: Array, most: int | Array
     ) -> tuple[Array, Array, Array]:
         """The solution, its relative residual, and how many of at most `most` solves it took.
 

@@ -1,7 +1,7 @@
 """The test of a solution, for any method. docs/statuses.md states it in words.
 
-A point must be feasible, balanced and settled. Its method then owes the fourth part, that the true
-rows hold it there, since only a search can show that.
+A point must be feasible and stationary, and the next step small. Where those could mislead, the
+driver then checks it.
 """
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsqp._src.algebra.dense import max_abs, ratio
 from jaxsqp._src.control import record
-from jaxsqp._src.model.problem import Point, Problem
+from jaxsqp._src.model.problem import Limits, Point, Problem
 
 # By float width: about sqrt(eps) in float64, and as far as float32 reliably gets.
 DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
@@ -19,9 +19,9 @@ DEFAULT_TOL = {4: 1e-5, 8: 1e-8}
 NOISE_FLOOR_TOL = {4: 2e-3, 8: 5e-7}
 # The least tolerance, and the noise floor, for derivatives by central differences.
 DIFFERENCES_TOL = 1e-8, 2e-5
-# The residual in the user's units, and the step, are safeguards behind the scale-free test.
-# They are looser than it: by this factor, and by this power.
+# The residual in the user's units is a safeguard behind the scale-free test, and this much looser.
 ABSOLUTE_SLACK = 10
+# So is the next step, which must be within tol to this power of the size of x.
 STEP_EXPONENT = 2 / 3
 # An error below tol to this power needs no small step: f is flat there, as along a ridge.
 LEVEL_EXPONENT = 3 / 2
@@ -29,49 +29,45 @@ LEVEL_EXPONENT = 3 / 2
 FLOOR_EXPONENT = 1 / 5
 # Even where x is zero, a floor of eps to this power lets rounding pass at the noise floor.
 ROUNDING_EXPONENT = 1 / 2
-# No term counts for more than this many times the largest slope of f. Otherwise the exploding
+# No term counts for more than this many times the largest gradient of f. Otherwise the exploding
 # multipliers near a point without any would make every residual look small.
 TERM_CAP = 100
-# An entry of ∇L above this share of its own terms is a slope that nothing opposes, unless it is
-# within this many ulps of the largest term.
-UNOPPOSED, RESIDUAL_ULPS = 1e-2, 16
+# An entry of ∇L above this share of its own terms is a gradient that nothing opposes.
+UNOPPOSED = 1e-2
+# A residual within this many ulps of the largest term is rounding.
+RESIDUAL_ULPS = 16
 # Iterates stay this many ulps inside g, so that any order of evaluation finds g <= 0.
 MARGIN_ULPS = 4
-# No row is asked to hold more closely than this many ulps: a few margins.
+# No constraint is asked to hold more closely than this many ulps: a few margins.
 TOLERANCE_ULPS = 16
-# Rounding grows with a row's terms, but excuses violation only until they have grown this much.
-# Otherwise runaway iterates would pass as feasible.
+# Rounding grows with a constraint's terms, but excuses violation only until they have grown this
+# much. Otherwise runaway iterates would pass as feasible.
 EXCUSABLE_GROWTH = 1e6
-# A row whose value and slope are within this many ulps of its terms is rounding: an identity.
+# A constraint whose value and gradient are within this many ulps of its terms is an identity.
 NOISE_ULPS = 32
 # A violation within this many safety margins is rounding, and no evidence of infeasibility.
 CLEAR_MARGINS = 16
-# x has travelled very far when it has grown this much. f has then levelled off if doubling x
-# changes it by less than this share of its scale, and of 1.
+# A predicted gain is lost in the objective's rounding if it is within this many times that.
+UNRESOLVABLE = 1e3
+# x has travelled very far when it has grown this much.
 FAR_OUT = 1e4
+# f has then levelled off if doubling x changes it by less than this share of its scale, and of 1.
 LEVEL = 1e-7
 # Growth of x by this factor is divergence: the start is lost in its rounding, and in float32 its
 # square is still finite.
 DIVERGENCE = 1e15
-# x may stop this far short of that, since the rows' margins are by then as large as the start.
+# x may stop this far short of that, since the margins are by then as large as the start.
 ROUNDING_SHORTFALL = 1e3
 
 
 @record
-class Limits:
-    tol: Array
-    floor_tol: Array  # replaces tol when rounding stops all progress
-    max_iter: Array
-
-
-@record
-class Scales:
+class Yardsticks:
     """What the errors are relative to. Each is measured on the problem, so none has units."""
 
     size: Array  # of each variable, as best known
     reach: Array  # the same, but never so small that it would freeze a variable
-    rows: Array  # how far each row moves when x moves by its own size
-    margins: Array  # the rounding of each row
+    constraints: Array  # how far each constraint moves when x moves by its own size
+    margins: Array  # the rounding of each constraint
     response: Array  # how much each entry of ∇L changes over that distance
     peak: Array  # the largest change of f over that distance seen anywhere
     negligible: Array  # a change of f that is nothing, where f only levels off; else 0
@@ -79,7 +75,7 @@ class Scales:
 
 @record
 class Errors:
-    infeasibility: Array  # the largest violation, as a multiple of its row's tolerance
+    infeasibility: Array  # the largest violation, as a multiple of its constraint's tolerance
     relative: Array  # the KKT error, free of units
     absolute: Array  # the same in the user's units
     step: Array  # the next step, over the size of x
@@ -98,17 +94,17 @@ def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dty
 
 
 def kkt_errors(
-    problem: Problem, point: Point, multipliers: Array, scales: Scales, tol: Array
+    problem: Problem, point: Point, multipliers: Array, scales: Yardsticks
 ) -> tuple[Array, Array, Array]:
     """`Errors.relative`, `absolute` and `unopposed`.
 
     The first is a backward error. Each entry of ∇L is compared with the terms that sum to it and
     with how much it was seen to respond to a relative change of x.
     """
-    strength = jnp.abs(multipliers)
+    strength, tol = jnp.abs(multipliers), problem.limits.tol
     residual = jnp.abs(point.gradient + point.combine(multipliers))
-    slack = jnp.where(problem.is_h, 0, jnp.abs(point.rows))
-    unearned = point.abs_combine(strength * jnp.minimum(ratio(slack, scales.rows), 1))
+    slack = jnp.where(problem.is_h, 0, jnp.abs(point.constraints))
+    complementarity = point.abs_combine(strength * jnp.minimum(ratio(slack, scales.constraints), 1))
     terms = jnp.abs(point.gradient) + point.abs_combine(strength) + scales.response
     terms = jnp.minimum(terms, TERM_CAP * scales.peak / scales.size)
     floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(
@@ -117,7 +113,7 @@ def kkt_errors(
     largest = jnp.max(terms * scales.size)
     floor = jnp.maximum(floor, problem.eps**ROUNDING_EXPONENT * largest)
     floor = jnp.maximum(floor, scales.negligible / jnp.maximum(tol, DEFAULT_TOL[8]))
-    relative = jnp.max(ratio(residual + unearned, terms + floor / scales.reach))
+    relative = jnp.max(ratio(residual + complementarity, terms + floor / scales.reach))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * scales.margins, 0))
     absolute = jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
     rounding = RESIDUAL_ULPS * problem.eps * largest / scales.reach
@@ -126,24 +122,24 @@ def kkt_errors(
 
 def passes(errors: Errors, tol: Array) -> Array:
     feasible = errors.infeasibility <= 1
-    balanced = (errors.relative <= tol) & (errors.absolute <= ABSOLUTE_SLACK * tol)
-    settled = (errors.step <= tol**STEP_EXPONENT) | (errors.relative <= tol**LEVEL_EXPONENT)
-    return feasible & balanced & settled
+    stationary = (errors.relative <= tol) & (errors.absolute <= ABSOLUTE_SLACK * tol)
+    small_step = (errors.step <= tol**STEP_EXPONENT) | (errors.relative <= tol**LEVEL_EXPONENT)
+    return feasible & stationary & small_step
 
 
-def is_nearly_feasible(errors: Errors, limits: Limits) -> Array:
-    return errors.infeasibility <= limits.floor_tol / limits.tol
+def is_nearly_feasible(infeasibility: Array, limits: Limits) -> Array:
+    return infeasibility <= limits.floor_tol / limits.tol
 
 
 def passes_at_noise_floor(errors: Errors, limits: Limits, gain_is_rounding: Array) -> Array:
     """The same three parts, for a point that rounding lets no step improve."""
-    balanced = errors.relative <= limits.floor_tol
-    settled = (jnp.minimum(errors.absolute, errors.step) <= limits.floor_tol) | gain_is_rounding
-    return is_nearly_feasible(errors, limits) & balanced & settled
+    stationary = errors.relative <= limits.floor_tol
+    small_step = (jnp.minimum(errors.absolute, errors.step) <= limits.floor_tol) | gain_is_rounding
+    return is_nearly_feasible(errors.infeasibility, limits) & stationary & small_step
 
 
-def row_tolerance(scale: Array, at_start: Array, tol: Array, eps: float) -> Array:
-    """How far rows of this scale may be violated."""
+def constraint_tolerance(scale: Array, at_start: Array, tol: Array, eps: float) -> Array:
+    """How far constraints of this scale may be violated."""
     excusable = jnp.minimum(scale, EXCUSABLE_GROWTH * jnp.maximum(at_start, 1))
     return jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_ULPS * eps * excusable)
 

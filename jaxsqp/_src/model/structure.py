@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import cast
+from dataclasses import replace
+from typing import Any, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -10,7 +11,8 @@ from jax import Array, lax
 from jaxsqp._src.algebra.dense import indices, irregular_vector, max_abs, take
 from jaxsqp._src.compiler.widening import side_by_side
 from jaxsqp._src.control import device_varying, record, static
-from jaxsqp._src.model.functions import Functions, Parameters
+from jaxsqp._src.model.functions import Functions, Linearised
+from jaxsqp._src.model.parts import Parameters
 from jaxsqp._src.sparse.ldl.factors import Plan
 from jaxsqp._src.sparse.matrix import Matrix, Symmetric
 
@@ -65,30 +67,50 @@ class Structure:
     long_rows: Array  # which are read by reverse mode
     of_hessian: Colouring  # the diagonal, and then the entries below it
     curved: Array  # which entries of the diagonal can be other than zero
-    pivots: Array  # for each row, the entry of the Jacobian that it is eliminated by, or −1
+    pivots: Array  # for each constraint, the entry of the Jacobian that it is eliminated by, or −1
     plan: Plan
 
-    def jacobian(
-        self, functions: Functions, x: Array, parameters: Parameters
-    ) -> tuple[Matrix, Array]:
-        """The entries, and the product that `agrees` checks them by."""
-        own, count = self.of_jacobian, functions.row_count
-        products = own.products(lambda v: functions.rows_product(x, parameters, v), x)
-        found = products[: own.count].ravel()
-        if self.long_rows.size:
+    @property
+    def sweeps(self) -> int:
+        """Those through the functions that both derivatives take, where a Hessian's count twice."""
+        return self.of_jacobian.count + self.long_rows.size + 2 * self.of_hessian.count
 
-            def gradient(label: Array) -> Array:
-                chosen = (indices(count) == take(self.long_rows, label)).astype(x.dtype)
-                return functions.rows_gradient(x, parameters, chosen)
+    def blank_jacobian(self, count: int, x: Array) -> Matrix:
+        own = self.of_jacobian
+        return Matrix((count, x.size), own.rows, own.columns, jnp.zeros(own.rows.size, x.dtype))
 
-            found = jnp.append(found, _swept(gradient, self.long_rows.size))
-        entries = take(found, own.places)
-        return Matrix((count, x.size), own.rows, own.columns, entries), products[own.count]
+    def blank_hessian(self, x: Array) -> tuple[Symmetric, Array]:
+        own, zeros = self.of_hessian, jnp.zeros_like(x)
+        lower = Matrix((x.size,) * 2, own.rows, own.columns, jnp.zeros(own.rows.size, x.dtype))
+        return Symmetric(zeros, lower), zeros
+
+    def linearise(self, functions: Functions, x: Array, parameters: Parameters) -> tuple[Any, ...]:
+        """f with its gradient; the constraints with their terms and their Jacobian; and the
+        product that `agrees` checks its entries by."""
+        own, count = self.of_jacobian, functions.constraint_count
+
+        def sweep(linear: Linearised, structure: Structure) -> tuple[Any, ...]:
+            products = structure.of_jacobian.products(linear.product, linear.gradient)
+            found = products[: own.count].ravel()
+
+            def row(label: Array) -> Array:
+                chosen = indices(count) == take(structure.long_rows, label)
+                return linear.combination(chosen.astype(x.dtype))
+
+            if structure.long_rows.size:
+                found = jnp.append(found, _swept(row, structure.long_rows.size))
+            entries = take(found, structure.of_jacobian.places)
+            return linear.fun, linear.gradient, linear.values, entries, products[own.count]
+
+        lists = replace(self, plan=None)  # type: ignore[arg-type]
+        fun, gradient, values, entries, product = functions.swept(sweep, x, parameters, lists)
+        jacobian = Matrix((count, x.size), own.rows, own.columns, entries)
+        return (fun, gradient), (*values, jacobian), product
 
     def hessian(
         self, functions: Functions, x: Array, parameters: Parameters, *weights: Array
     ) -> tuple[Symmetric, Array]:
-        """The same for the Hessian of f_weight · f + weights · rows."""
+        """The same for the Hessian of f_weight · f + weights · (g, h)."""
         own, n = self.of_hessian, x.size
         products = own.products(lambda v: functions.hessian_product(x, parameters, *weights, v), x)
         diagonal, below = (take(products.ravel(), p) for p in (own.places[:n], own.places[n:]))

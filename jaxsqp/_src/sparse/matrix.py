@@ -29,6 +29,10 @@ class Matrix:
     def __abs__(self) -> "Matrix":
         return self.with_entries(jnp.abs(self.entries))
 
+    def __sub__(self, other: "Matrix") -> "Matrix":
+        """Of two with one pattern."""
+        return self.with_entries(self.entries - other.entries)
+
     def times(self, vector: Array) -> Array:
         return _totals(self.entries * take(vector, self.columns), self.rows, self.shape[0])
 
@@ -43,6 +47,27 @@ class Matrix:
     def largest_in_rows(self, by_column: Array) -> Array:
         sizes = jnp.abs(self.entries) * take(by_column, self.columns)
         return jnp.zeros_like(sizes, shape=self.shape[0]).at[self.rows].max(sizes)
+
+    @property
+    def T(self) -> "Matrix":
+        return Matrix(self.shape[::-1], self.columns, self.rows, self.entries)
+
+
+def largest_in_rows(matrix: Array | Matrix, by_column: Array) -> Array:
+    """The largest magnitude in each row, dense or sparse, once the columns have these factors."""
+    if isinstance(matrix, Matrix):
+        return matrix.largest_in_rows(by_column)
+    return jnp.max(jnp.abs(matrix) * by_column[None, :], axis=1, initial=0)
+
+
+def only_rows(matrix: Array | Matrix, kept: Array) -> Array | Matrix:
+    if isinstance(matrix, Matrix):
+        return matrix.only_rows(kept)
+    return jnp.where(kept[:, None], matrix, 0)
+
+
+def entries_of(matrix: Array | Matrix) -> Array:
+    return matrix.entries if isinstance(matrix, Matrix) else matrix
 
 
 @record

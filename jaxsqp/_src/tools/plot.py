@@ -36,7 +36,7 @@ def _visited(solution: Solution) -> History:
         raise ValueError("This solution has no history to draw. Solve with history=True.")
     if np.ndim(solution.iterations):
         raise ValueError(
-            "This is a batch of solutions. Draw one lane: jax.tree.map(lambda a: a[0], sol)."
+            "This is a batch of solutions. Draw one of them: jax.tree.map(lambda a: a[0], sol)."
         )
     return jax.tree.map(
         lambda rows: np.asarray(rows)[: int(solution.iterations) + 1], solution.history
@@ -107,8 +107,14 @@ def iterates(
 
     def sample(point: jax.Array) -> list[jax.Array]:
         x = layout.unflatten(jnp.clip(point, lower, upper))
-        fun, rows, equalities = (flatten(c and c(x, *args), layout.dtype) for c in (f, g, h))
-        return [fun[0], jnp.max(jnp.concatenate([rows, lower - point, point - upper])), equalities]
+        fun, inequalities, equalities = (
+            flatten(c and c(x, *args), layout.dtype) for c in (f, g, h)
+        )
+        return [
+            fun[0],
+            jnp.max(jnp.concatenate([inequalities, lower - point, point - upper])),
+            equalities,
+        ]
 
     values, excess, equalities = map(
         np.asarray, jax.vmap(jax.vmap(sample))(jnp.asarray(np.stack(grid, axis=-1), layout.dtype))
@@ -128,8 +134,8 @@ def iterates(
     if np.any(excess > 0):
         ax.contourf(*grid, excess, levels=[0, np.inf], colors="0.5", alpha=0.35)
         ax.contour(*grid, excess, levels=[0], colors="0.3", linewidths=1)
-    for row in np.moveaxis(equalities, -1, 0):
-        ax.contour(*grid, row, levels=[0], colors="tab:green", linewidths=2)
+    for values in np.moveaxis(equalities, -1, 0):
+        ax.contour(*grid, values, levels=[0], colors="tab:green", linewidths=2)
     ax.plot(*path.T, "o-", color="tab:orange", markersize=4, label="iterates")
     ax.plot(*path[0], "s", color="black", label="start")
     ax.plot(*flatten(solution.x, layout.dtype), "*", color="tab:red", markersize=14, label="result")

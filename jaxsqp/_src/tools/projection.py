@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.interface.api import Keywords, prepare
-from jaxsqp._src.interface.program import Inputs, Program, compiled
+from jaxsqp._src.interface.execution import execute
+from jaxsqp._src.interface.program import Inputs, Program
 from jaxsqp._src.tracing import arguments
 from jaxsqp._src.tracing.layout import Layout, PyTree, as_variables
 from jaxsqp._src.tracing.mistakes import UserFunction
@@ -54,7 +55,7 @@ def project(
     """
     y = as_variables(y, "y")
     program, inputs = prepare_projection(y, g, h, bounds, args)
-    solution = compiled(program)(inputs, y)
+    solution = execute(program, inputs, y)
     return jax.tree.map(
         lambda leaf: leaf * jnp.where(solution.success, jnp.ones((), leaf.dtype), jnp.nan),
         solution.x,

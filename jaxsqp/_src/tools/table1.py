@@ -1,7 +1,7 @@
 """The five problems of the paper's Table 1, from Hock and Schittkowski (1981).
 
 All but HS66 use only indexing and arithmetic, so that the benchmarks can hand the
-same definitions to other solvers. As in the paper, bounds are rows of g.
+same definitions to other solvers. As in the paper, bounds are constraints of g.
 """
 
 import dataclasses
@@ -22,7 +22,11 @@ class TableProblem:
 
 
 def _box(x: Any, *limits: tuple[float, float]) -> list[Any]:
-    return [row for i, (low, high) in enumerate(limits) for row in (low - x[i], x[i] - high)]
+    return [
+        constraint
+        for i, (low, high) in enumerate(limits)
+        for constraint in (low - x[i], x[i] - high)
+    ]
 
 
 def _hs30_f(x: Any) -> Any:

@@ -32,4 +32,5 @@ class Cache(Generic[T]):
         return entry
 
     def found_or_made(self, key: Hashable, make: Callable[[], T]) -> T:
-        return self.get(key) or self.put(key, make())
+        found = self.get(key)
+        return self.put(key, make()) if found is None else found

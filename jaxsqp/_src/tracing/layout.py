@@ -37,18 +37,19 @@ def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
 
     usual = jax.dtypes.canonicalize_dtype(np.float64)
 
-    def convert(leaf: Any) -> Array:
+    def convert(path: Any, leaf: Any) -> Array:
         if isinstance(leaf, jax.Array) and leaf.dtype == usual and not jax.typeof(leaf).weak_type:
             return leaf  # converting would take an eighth of a small solve's time
         if not (is_array_like(leaf) or _is_number_list(leaf)):
             raise TypeError(
-                f"{name} contains a {type(leaf).__name__}. Use arrays or numbers, "
-                f"and pass other data in args."
+                f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. Use arrays or "
+                "numbers, and pass other data in args. Split an equinox model with "
+                "eqx.partition(model, eqx.is_inexact_array), and call eqx.combine inside f."
             )
         array = jnp.asarray(snapshot(leaf))
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError(
-                f"{name} is complex, but the solver works on real numbers. "
+                f"{name}{jax.tree_util.keystr(path)} is complex, but the solver works on real numbers. "
                 "Solve for the real and imaginary parts."
             )
         dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
@@ -59,7 +60,7 @@ def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
             )
         return jax.lax.convert_element_type(array, dtype)
 
-    variables = jax.tree.map(convert, x0, is_leaf=_is_number_list)
+    variables = jax.tree.map_with_path(convert, x0, is_leaf=_is_number_list)
     if not sum(leaf.size for leaf in jax.tree.leaves(variables)):
         raise ValueError(
             f"{name} is empty, so there is nothing to solve for. Give at least one number."

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 
 from jaxsqp._src.tracing.layout import Layout, PyTree, is_array_like
 
@@ -79,7 +80,7 @@ def call(name: str, function: UserFunction, x: PyTree, args: tuple[Any, ...]) ->
     layout = Layout.of(result)
     if any(jnp.issubdtype(dtype, jnp.bool_) for dtype in layout.dtypes):
         raise TypeError(
-            f"{name} returned booleans, which have no slope. Write a <= b as a - b, "
+            f"{name} returned booleans, which have no gradient. Write a <= b as a - b, "
             "and a == b as a - b."
         )
     if any(jnp.issubdtype(dtype, jnp.complexfloating) for dtype in layout.dtypes):
@@ -97,3 +98,17 @@ def call(name: str, function: UserFunction, x: PyTree, args: tuple[Any, ...]) ->
             "residuals returned no numbers, so there is nothing to fit. Check the data."
         )
     return result
+
+
+def check_collectives(name: str, program: ClosedJaxpr) -> None:
+    """The elements of a batch take different steps, so there is no moment for them to meet."""
+    on_mesh = jax.sharding.get_abstract_mesh().manual_axes
+    for effect in program.effects:
+        axis = getattr(effect, "name", None)
+        if type(effect).__name__ == "NamedAxisEffect" and axis not in on_mesh:
+            raise ValueError(
+                f"{name} uses the axis {axis!r} of an enclosing vmap, through a collective such as "
+                "psum or through axis_index, but each element of a batch is solved on its own. "
+                "Compute that before the solve and pass it in, or if it depends on x, solve one "
+                "problem in all the elements' variables."
+            )

@@ -18,15 +18,12 @@ from jaxsqp._src.model.structure import Colouring, Structure
 from jaxsqp._src.sparse import colouring
 from jaxsqp._src.sparse.ldl import ordering, symbolic
 from jaxsqp._src.sparse.ldl.factors import Plan
-from jaxsqp._src.sparse.limits import TooDenseError
+from jaxsqp._src.sparse.limits import MOST_ENTRIES, TooDenseError
 from jaxsqp._src.sparse.patterns import dependence
 from jaxsqp._src.sparse.patterns.values import Facts, Sets, is_known
 from jaxsqp._src.tracing.cache import Cache
 from jaxsqp._src.tracing.trace import Traced, program_of
 
-# The limit on the entries of a pattern, and of the products that a matrix is read from. Finding a
-# pattern takes about 40 bytes for each.
-MOST_ENTRIES = 5 * 10**7
 # The limit on a factor's tiles. A solve holds three arrays of them: 6 GB in float64.
 MOST_TILES = 2**24
 # The limit on the updates that waves list, at about 100 bytes each while the lists are made.
@@ -75,7 +72,8 @@ class Sparsity:
 
     def structure(self, in_kernel: bool) -> Structure:
         if in_kernel not in self._structures:
-            with jax.core.eval_context():
+            # They are kept for later calls, which may be under another trace or mesh.
+            with jax.core.eval_context(), jax.set_mesh(None):
                 self._structures[in_kernel] = self._structure(in_kernel)
         return self._structures[in_kernel]
 
@@ -131,13 +129,15 @@ def _programs(traced: Traced, functions: Functions, parameters: list[Any]) -> tu
     """The products of the Jacobian and of the Lagrangian's Hessian with a direction."""
 
     def curvature(x: Array, parameters: list[Any], direction: Array) -> Array:
-        weights = jnp.broadcast_to(x[0], functions.row_count)  # any that are not known will do
+        weights = jnp.broadcast_to(
+            x[0], functions.constraint_count
+        )  # any that are not known will do
         return functions.hessian_product(x, parameters, x[0], weights, direction)
 
     def traced_as(product: Callable[..., Array]) -> ClosedJaxpr:
         return program_of(lambda values, x, v: product(x, values, v), traced.x, parameters, 2)
 
-    return traced_as(functions.rows_product), traced_as(curvature)
+    return traced_as(functions.constraints_product), traced_as(curvature)
 
 
 def _search(

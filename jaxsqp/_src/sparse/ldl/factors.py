@@ -32,6 +32,11 @@ class Plan:
     def entries(self) -> int:
         return self.tiles * TILE**2
 
+    @property
+    def work(self) -> int:
+        """Roughly, of a factorisation and its solves, if the fronts are a few tiles wide."""
+        return self.entries * TILE**3
+
     def blank(self, like: Array) -> Array:
         return jnp.zeros_like(like, shape=(self.tiles, TILE, TILE))
 

@@ -2,12 +2,16 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import min_weight_full_bipartite_matching
+from scipy.sparse.csgraph import connected_components, dijkstra, min_weight_full_bipartite_matching
 from scipy.sparse.linalg import spilu
+
+from jaxsqp._src.sparse.limits import TooDenseError
 
 # A node with more neighbours than this many times the root of their number goes last. Minimum
 # degree would spend most of its time on it, and put it there anyway.
 DENSE_DEGREE = 10
+# The last dense block is taken to be no smaller than the widest cut over this.
+CUT_SLACK = 2
 # What a pair costs more if its entry depends on x, and so may vanish; and what a row without a pair
 # costs for each of its entries, up to the third number.
 VARYING_COST, UNPAIRED_COST, LONG_ROW = 100, 10_000, 8
@@ -27,7 +31,7 @@ def _matching(rows: sparse.csr_array) -> np.ndarray:
 
 
 def partners(jacobian: sparse.csr_array, inequalities: int) -> np.ndarray:
-    """For each row, the variable to eliminate it with, or −1. Infinite entries depend on x.
+    """For each constraint, the variable to eliminate it with, or −1. Infinite entries depend on x.
 
     Alone, an equality would be a pivot of zero, and an active inequality nearly so. The equalities
     choose first.
@@ -73,7 +77,22 @@ def _postorder(graph: sparse.csr_array) -> np.ndarray:
     return np.argsort(place)
 
 
-def elimination_order(graph: sparse.csr_array, early: np.ndarray) -> np.ndarray:
+def _widest_cut(graph: sparse.csr_array) -> int:
+    """Of the nodes at each distance from one node, the most that farther ones join together.
+
+    In a mesh that is a cross-section, and in a tree it is 1. In a random graph it is a good share
+    of all the nodes, and so is the dense block that any order ends with.
+    """
+    labels = connected_components(graph, directed=False)[1]
+    root = np.argmax(labels == np.bincount(labels).argmax())
+    distance = dijkstra(graph, indices=root, unweighted=True)
+    counts = np.bincount(distance[np.isfinite(distance)].astype(int))
+    beyond = np.flatnonzero(np.isfinite(distance) & (distance >= counts.argmax()))
+    labels = connected_components(graph[beyond][:, beyond], directed=False)[1]
+    return int(np.bincount(labels[distance[beyond] == counts.argmax()]).max())
+
+
+def elimination_order(graph: sparse.csr_array, early: np.ndarray, most_entries: int) -> np.ndarray:
     """An order with little fill, for a symmetric pattern without a diagonal. The `early` nodes
     come before their other neighbours."""
     dense = np.diff(graph.indptr) > DENSE_DEGREE * graph.shape[0] ** 0.5
@@ -81,6 +100,12 @@ def elimination_order(graph: sparse.csr_array, early: np.ndarray) -> np.ndarray:
     if rest.size:
         links = graph[rest][:, first]
         joined = sparse.triu(graph[rest][:, rest] + links @ links.T, 1, "csr").sign()
-        rest = rest[_minimum_degree(joined + joined.T)]
+        joined = joined + joined.T
+        # Minimum degree takes minutes on a graph that fills in, so such a one is refused unseen.
+        if (rest.size / CUT_SLACK) ** 2 / 2 > most_entries:
+            entries = (_widest_cut(joined) // CUT_SLACK) ** 2 // 2
+            if entries > most_entries:
+                raise TooDenseError(f"its factors would fill in to about {entries:,} entries")
+        rest = rest[_minimum_degree(joined)]
     order = np.concatenate([first, rest, np.flatnonzero(dense)])
     return order[_postorder(graph[order][:, order])]

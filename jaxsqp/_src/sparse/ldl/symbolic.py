@@ -55,7 +55,9 @@ def _graph(first: np.ndarray, second: np.ndarray, size: int) -> sparse.csr_array
     return (half + half.T).sign()
 
 
-def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> Iterator[np.ndarray]:
+def _slots(
+    first: np.ndarray, second: np.ndarray, partner: np.ndarray, most_tiles: int
+) -> Iterator[np.ndarray]:
     """Orders to try. An unknown and its partner are ordered as one node, and share a pivot."""
     unknowns = np.arange(partner.size)
     leaders, node = np.unique(np.where(partner < 0, unknowns, partner), return_inverse=True)
@@ -66,7 +68,7 @@ def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> Iterat
     private &= np.diff(graph.indptr) <= SHORT_ROW
     for early in [private] * bool(private.any()) + [np.zeros_like(private)]:
         begins, position = np.zeros_like(leaders), 0
-        order = elimination_order(graph, early)
+        order = elimination_order(graph, early, most_tiles * TILE**2)
         for k, width in zip(order.tolist(), widths[order].tolist(), strict=True):
             position += position % width
             begins[k], position = position, position + width
@@ -76,7 +78,7 @@ def _slots(first: np.ndarray, second: np.ndarray, partner: np.ndarray) -> Iterat
 def analyse(first: np.ndarray, second: np.ndarray, partner: np.ndarray, most_tiles: int) -> Layout:
     """For a matrix with entries between these unknowns. Some name a partner; the rest have −1."""
     found: Layout | None = None
-    for slot in _slots(first, second, partner):
+    for slot in _slots(first, second, partner, most_tiles):
         try:
             found = _filled(first, second, slot, found.rows.size if found else most_tiles)
         except TooDenseError as error:

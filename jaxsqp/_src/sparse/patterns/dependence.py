@@ -13,19 +13,32 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from scipy import sparse
 
-from jaxsqp._src.compiler.jaxprs import called, carried_positions, needed, shape_of
+from jaxsqp._src.compiler.jaxprs import (
+    affected,
+    bodies,
+    called,
+    carried_positions,
+    needed,
+    shape_of,
+)
 from jaxsqp._src.sparse.limits import TooDenseError
+from jaxsqp._src.sparse.patterns import constants
+from jaxsqp._src.sparse.patterns.constants import Constant, Rounding
 from jaxsqp._src.sparse.patterns.rules import Operation
 from jaxsqp._src.sparse.patterns.sets import Budget, identity, stacked, union, varying
 from jaxsqp._src.sparse.patterns.values import (
     UNKNOWN,
-    Constant,
     Facts,
     Sets,
     Value,
+    is_computable,
     known,
     without_sets,
 )
+
+# Sets that still grow after this many passes of a `while_loop` are spreading along a stencil, and
+# will not stop until they are full.
+MOST_PASSES = 32
 
 
 def _size(atom: Any) -> int:
@@ -50,6 +63,7 @@ class _Walk:
     width: int
     budget: Budget
     facts: Facts
+    rounding: Rounding
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(program, "jaxpr", program)
@@ -75,7 +89,9 @@ class _Walk:
 
     def step(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         try:
-            return self._step(equation, inputs)
+            results = self._step(equation, inputs)
+            self.budget.spend(sum(value.sets.nnz for value in results if value.sets is not None))
+            return results
         except _NamedError:
             raise
         except TooDenseError as error:
@@ -89,17 +105,17 @@ class _Walk:
             return self.run(called(equation), inputs)
         if name == "optimization_barrier":
             return inputs
-        if all(value.sets is None for value in inputs):
-            return without_sets(equation, inputs)
         if body := params["jaxpr"] if name in ("remat2", "checkpoint") else called(equation):
             return self.run(body, inputs)
-        if name == "cond" and inputs[0].sets is None:
-            results = (self.run(branch, inputs[1:]) for branch in params["branches"])
-            return list(map(_either, *results))
-        if name == "while":
-            return self._while(equation, inputs)
+        if name == "cond" and inputs[0].sets is None and not all(v.constant for v in inputs):
+            return self._cond(equation, inputs)
+        if all(value.sets is None for value in inputs):
+            return _with_indices(equation, inputs, without_sets(equation, inputs, self.rounding))
+        self.budget.check_size(max(map(_size, equation.outvars), default=0))
+        if name == "while" and (found := self._while(equation, inputs)):
+            return found
         if name == "scan":
-            return self._scan(equation, inputs)
+            return _with_indices(equation, inputs, self._scan(equation, inputs))
         if name == "custom_linear_solve":
             of_product, of_transpose, of_solve, *_ = lengths = params["const_lengths"]
             if all(value.sets is None for value in inputs[: sum(lengths)]):
@@ -111,18 +127,38 @@ class _Walk:
         varies = any(value.varies for value in inputs)
         return [Value(varying(sets) if varies else sets) for sets in found]
 
-    def _while(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
-        """Any number of passes may be made."""
+    def _cond(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
+        """Any branch may be taken. Autodiff passes a branch's indices on to a second `cond` with
+        the same index, so each result remembers what it is in each branch."""
+        index, *operands = inputs
+
+        def in_branch(value: Value, k: int) -> Value:
+            is_same = value.branches and value.branches[0] is index and index is not UNKNOWN
+            return value.branches[1][k] if value.branches and is_same else value
+
+        results = [
+            self.run(branch, [in_branch(value, k) for value in operands])
+            for k, branch in enumerate(equation.params["branches"])
+        ]
+        found = [_either(*own, Value(varies=index.varies)) for own in zip(*results, strict=True)]
+        return [
+            dataclasses.replace(value, branches=(index, own)) if value.sets is None else value
+            for value, own in zip(found, zip(*results, strict=True), strict=True)
+        ]
+
+    def _while(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value] | None:
+        """Any number of passes may be made. None if the sets go on growing."""
         carried = carried_positions(equation)
         fixed, carry = inputs[equation.params["cond_nconsts"] : carried.start], inputs[carried]
         carry = list(map(_either, carry))
-        while True:
+        for _ in range(MOST_PASSES):
             grown = list(
                 map(_either, carry, self.run(equation.params["body_jaxpr"], fixed + carry))
             )
             if _extent(grown) == _extent(carry):
                 return grown
             carry = grown
+        return None
 
     def _scan(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         """One pass's pattern serves for all, unless it depends on indices that change."""
@@ -252,6 +288,19 @@ class _Walk:
         return carry + stacks
 
 
+def _with_indices(equation: JaxprEqn, inputs: list[Value], results: list[Value]) -> list[Value]:
+    """The results, with any integers that a scan computes from known inputs alone made known.
+    Autodiff hands a loop's indices on to the loop that runs backwards in this way."""
+    if equation.primitive.name != "scan" or not bodies(equation) or not is_computable(equation):
+        return results
+    unknown = affected(equation, [value.constant is None for value in inputs])
+    kinds = [getattr(atom.aval, "dtype", np.dtype(float)).kind for atom in equation.outvars]
+    wanted = [k for k, kind in enumerate(kinds) if kind in "biu" and not unknown[k]]
+    given = {i: value.constant for i, value in enumerate(inputs) if value.constant}
+    found = dict(zip(wanted, constants.some_results_of(equation, given, wanted), strict=True))
+    return [Value(constant=found[k]) if k in found else value for k, value in enumerate(results)]
+
+
 def _passes(scan: JaxprEqn) -> range:
     return range(scan.params["length"])[:: -1 if scan.params["reverse"] else 1]
 
@@ -259,7 +308,7 @@ def _passes(scan: JaxprEqn) -> range:
 def _at(value: Value, k: int, size: int) -> Value:
     """One pass's part of a scanned value."""
     whole = value.constant
-    part = whole and Constant(lambda: whole.array[k], whole.sources, whole.rearranged)
+    part = whole and Constant(lambda: whole.array[k], (), whole.sources, whole.rearranged)
     sets = None if value.sets is None else value.sets[k * size : (k + 1) * size]
     return Value(sets, value.varies, part)
 
@@ -276,5 +325,10 @@ def pattern(program: ClosedJaxpr, parameters: Sequence[Any], budget: int, facts:
     width = _size(program.jaxpr.invars[-1])
     data = [known(parameter, i) for i, parameter in enumerate(parameters)]
     inputs = [*data, Value(varies=True), Value(identity(width))]
-    sets = _Walk(width, Budget(budget), facts).run(program, inputs)[0].sets
-    return Sets((_size(program.jaxpr.outvars[0]), width)) if sets is None else sets.sorted_indices()
+    rounding, found = Rounding(), [Sets((_size(program.jaxpr.outvars[0]), width))]
+    for rounding.bias in (0, -1, 1):
+        sets = _Walk(width, Budget(budget), facts, rounding).run(program, inputs)[0].sets
+        found = found if sets is None else [union(*found[rounding.bias == 0 :], sets)]
+        if not rounding.is_close:
+            break
+    return found[0].sorted_indices()

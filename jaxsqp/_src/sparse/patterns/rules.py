@@ -24,6 +24,14 @@ _WINDOWS = {"gather", "dynamic_slice", "dynamic_update_slice"} | {
 _CORE_RANK = {"triangular_solve": 2, "tridiagonal_solve": 2}
 
 
+def _flat(places: np.ndarray, shape: Sequence[int], axes: Sequence[int]) -> np.ndarray:
+    """The positions of these entries once these axes are made one."""
+    flat = np.zeros(places.shape[1], np.int64)
+    for axis in axes:
+        flat = flat * shape[axis] + places[axis]
+    return flat
+
+
 class Operation:
     def __init__(
         self, equation: JaxprEqn, inputs: Sequence[Value], width: int, budget: Budget, facts: Facts
@@ -41,12 +49,15 @@ class Operation:
             return self._movement()
         rules: dict[str, Callable[[], Sets | None]] = {
             "bcoo_dot_general": self._sparse_product,
+            "bcoo_dot_general_sampled": self._sampled_product,
             "bcsr_dot_general": self._sparse_product,
             "conv_general_dilated": self._convolution,
             "cumsum": self._running_sum,
             "dot_general": self._product,
             "reduce_sum": self._sum,
             "reduce_window_sum": self._window_sum,
+            "select_and_gather_add": self._window_sum,
+            "select_and_scatter_add": self._window_spread,
         }
         rule = self._elementwise if self.name in _SAME_ENTRIES else rules.get(self.name)
         rule = self._window if self.name in _WINDOWS else rule
@@ -178,37 +189,98 @@ class Operation:
             )
         return union(*pieces)
 
-    def _sparse_product(self) -> Sets | None:
-        """A BCOO or BCSR matrix times an array."""
-        position, shape = len(self.inputs) - 1, self.params["lhs_spinfo"].shape
-        (summed, _), (batch, _) = self.params["dimension_numbers"]
-        plain = len(self.shapes[0]) == len(summed) == 1 and len(shape) == 2 and not batch
-        stored = [self.facts.indices(value) for value in self.inputs[1:position]]
-        if not plain or list(self.moving) != [position] or any(a is None for a in stored):
+    def _stored(self, values: Sequence[Value], shape: Sequence[int]) -> tuple[Any, Any] | None:
+        """For a BCOO or BCSR array with these indices, each stored entry's number and its place."""
+        stored = [self.facts.indices(value) for value in values]
+        if any(array is None for array in stored):
             return None
-        first, *starts = (np.asarray(a) for a in stored)
-        if starts:
-            rows = np.searchsorted(starts[0], np.arange(first.size), side="right") - 1
-            first = np.column_stack([rows, first])
-        first = np.where(first < 0, first + shape, first)
-        first = first[((first >= 0) & (first < shape)).all(axis=1)]  # the rest is padding
-        row, term = first[:, 1 - summed[0]], first[:, summed[0]]
-        entries = np.zeros_like(row), row, term
-        return self._matrix_times(1, position, entries, shape[1 - summed[0]])
+        indices, *starts = (np.asarray(array) for array in stored)
+        if starts and indices.ndim == 1:
+            rows = np.searchsorted(starts[0], np.arange(indices.size), side="right") - 1
+            indices = np.column_stack([rows, indices])
+        elif starts:
+            return None
+        batch = tuple(shape[: indices.ndim - 2])
+        if len(batch) + indices.shape[-1] != len(shape):  # its entries are dense blocks
+            return None
+        indices = np.broadcast_to(indices, (*batch, *indices.shape[-2:]))
+        places = np.concatenate([np.indices(indices.shape[:-1])[:-1], np.moveaxis(indices, -1, 0)])
+        places, limits = places.reshape(len(shape), -1), np.array(shape)[:, None]
+        places = np.where(places < 0, places + limits, places)
+        real = ((places >= 0) & (places < limits)).all(axis=0)  # the rest is padding
+        return np.flatnonzero(real), places[:, real]
 
-    def _sliding(self, axis: int, own: int, taps: int, *settings: Any) -> Sets:
-        """Along one axis, which entries of the first operand each entry of the result sees."""
+    def _sparse_product(self) -> Sets | None:
+        """A BCOO or BCSR array times a dense one."""
+        position, shape = len(self.inputs) - 1, self.params["lhs_spinfo"].shape
+        stored = self._stored(self.inputs[1:position], shape)
+        if stored is None or not self.moving.keys() <= {0, position}:
+            return None
+        summed, batch = (axes[0] for axes in self.params["dimension_numbers"])
+        free = [axis for axis in range(len(shape)) if axis not in (*summed, *batch)]
+        entries = [_flat(stored[1], shape, axes) for axes in (batch, free, summed)]
+        height, pieces = math.prod(shape[axis] for axis in free), []
+        if position in self.moving:
+            pieces.append(self._matrix_times(1, position, entries, height))
+        if 0 in self.moving:
+            count = math.prod(shape[axis] for axis in batch)
+            results = numbered(self.results[0]).reshape(count, height, -1)
+            own = numbered(self.shapes[0])
+            data = np.broadcast_to(own, (*shape[: own.ndim - 1], own.shape[-1])).ravel()[stored[0]]
+            self.budget.check(data.size * results.shape[2])
+            links = relation(results[*entries[:2]], data[:, None], (results.size, own.size))
+            pieces.append(self.budget.through(links, self.moving[0]))
+        return union(*pieces)
+
+    def _sampled_product(self) -> Sets | None:
+        """The entries of a dense product at a BCOO array's indices, as in the transpose of that."""
+        groups = [self._as_matrices(numbered(self.shapes[side]), side) for side in (0, 1)]
+        summed, batch = self.params["dimension_numbers"]
+        free = [
+            [length for axis, length in enumerate(own) if axis not in (*summed[k], *batch[k])]
+            for k, own in enumerate(self.shapes[:2])
+        ]
+        shape = [*(self.shapes[0][axis] for axis in batch[0]), *free[0], *free[1]]
+        stored = self._stored(self.inputs[2:], shape)
+        if stored is None or self.results[0] != (
+            *shape[: len(self.shapes[2]) - 2],
+            self.shapes[2][-2],
+        ):
+            return None
+        whole = _flat(stored[1], shape, range(len(shape)))
+        batches, *rows = np.unravel_index(whole, (*groups[0].shape[:2], groups[1].shape[1]))
+        self.budget.check(whole.size * groups[0].shape[2])
+        size, pieces = math.prod(self.results[0]), []
+        for side, sets in self.moving.items():
+            terms = groups[side][batches, rows[side]]
+            links = relation(stored[0][:, None], terms, (size, groups[side].size))
+            pieces.append(self.budget.through(links, sets))
+        return union(*pieces)
+
+    def _sliding(self, length: int, count: int, taps: int, *settings: Any) -> Sets:
+        """Along one axis of this length, which entries each of `count` windows sees."""
         stride, (before, _), spacing, dilation = settings
-        length, count = self.shapes[0][axis], self.results[0][own]
         self.budget.check(count * taps)
         seen = np.arange(count)[:, None] * stride + np.arange(taps) * dilation - before
         real = (seen >= 0) & (seen % spacing == 0) & (seen // spacing < length)
         return relation(np.nonzero(real)[0], seen[real] // spacing, (count, length))
 
-    def _window_sum(self) -> Sets:
+    def _windows(self, image: Sequence[int], pooled: Sequence[int]) -> list[Sets]:
         keys = "window_dimensions window_strides padding base_dilation window_dilation".split()
-        settings = zip(*(self.params[key] for key in keys), strict=True)
-        links = [self._sliding(axis, axis, *own) for axis, own in enumerate(settings)]
+        settings = (self.params.get(key, [1] * len(image)) for key in keys)
+        return [self._sliding(*own) for own in zip(image, pooled, *settings, strict=True)]
+
+    def _window_sum(self) -> Sets | None:
+        """A sum over each window, or the tangent of its largest entry, which may be any."""
+        if list(self.moving) != [0]:
+            return None
+        return self.budget.by_axes(self._windows(self.shapes[0], self.results[0]), self.moving[0])
+
+    def _window_spread(self) -> Sets | None:
+        """The transpose of that."""
+        if list(self.moving) != [0]:
+            return None
+        links = [Sets(own.T) for own in self._windows(self.results[0], self.shapes[0])]
         return self.budget.by_axes(links, self.moving[0])
 
     def _convolution(self) -> Sets | None:
@@ -220,7 +292,8 @@ class Operation:
         links = [identity(shape[image[0]]), Sets(np.equal.outer(*in_group).astype(float))]
         keys = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
         for k, own in enumerate(zip(*(self.params[key] for key in keys), strict=True), 2):
-            links.append(self._sliding(image[k], result[k], self.shapes[1][kernel[k]], *own))
+            taps = self.shapes[1][kernel[k]]
+            links.append(self._sliding(shape[image[k]], made[result[k]], taps, *own))
         ordered = self.budget.take(self.moving[0], numbered(shape).transpose(image))
         places = numbered([made[axis] for axis in result]).transpose(np.argsort(result))
         return self.budget.take(self.budget.by_axes(links, ordered), places)

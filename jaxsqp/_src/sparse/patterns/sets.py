@@ -8,8 +8,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jaxsqp._src.sparse.limits import TooDenseError
+from jaxsqp._src.sparse.limits import MOST_ENTRIES, TooDenseError
 from jaxsqp._src.sparse.patterns.values import VARIES, Sets
+
+# A search may go over its budget of entries this many times, which is a long program's worth.
+WORK_PER_ENTRY = 100
+# An operation on sets takes as long as this many entries do, however few it has.
+OPERATION = 2000
+# Any search gets this much work, which is a few seconds.
+LEAST_WORK = 10**8
 
 
 def relation(targets: Any, sources: Any, shape: tuple[int, int]) -> Sets:
@@ -53,6 +60,18 @@ class Budget:
 
     def __init__(self, entries: int) -> None:
         self.entries = entries
+        self._work_left = WORK_PER_ENTRY * entries + LEAST_WORK
+
+    def spend(self, entries: int) -> None:
+        """Count an operation that made this many."""
+        self._work_left -= entries + OPERATION
+        if self._work_left < 0:
+            raise TooDenseError("following them took too long")
+
+    def check_size(self, size: int) -> None:
+        """Of an array. Each of its entries takes memory here, even if it depends on nothing."""
+        if size > MOST_ENTRIES:
+            raise TooDenseError(f"{size:,} entries")
 
     def check(self, entries: float) -> None:
         if entries > self.entries:
@@ -76,6 +95,7 @@ class Budget:
     def broadcast(self, sets: Sets, shape: Sequence[int], wanted: Sequence[int]) -> Sets:
         if tuple(shape) == tuple(wanted):
             return sets
+        self.check(sets.nnz * math.prod(wanted) / max(math.prod(shape), 1))
         return self.take(sets, np.broadcast_to(numbered(shape), wanted))
 
     def reduce(self, sets: Sets, shape: Sequence[int], axes: Sequence[int]) -> Sets:

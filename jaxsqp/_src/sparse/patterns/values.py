@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -10,8 +10,10 @@ import numpy as np
 from jax.extend.core import JaxprEqn
 from scipy import sparse
 
-from jaxsqp._src.compiler.jaxprs import apply
-from jaxsqp._src.sparse.patterns.movement import MOVEMENTS, moved
+from jaxsqp._src.compiler.jaxprs import equations, shape_of
+from jaxsqp._src.sparse.patterns import constants
+from jaxsqp._src.sparse.patterns.constants import Constant, Rounding
+from jaxsqp._src.sparse.patterns.movement import moved
 
 # One row for each entry of an array, and one column for each entry of the program's input.
 Sets: TypeAlias = sparse.csr_array
@@ -20,23 +22,12 @@ VARIES = np.inf
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Constant:
-    """An array that is known while tracing. It is computed only if a pattern depends on it."""
-
-    compute: Callable[[], np.ndarray]
-    sources: frozenset[int] = frozenset()  # the parameters that it comes from
-    rearranged: bool = True  # its entries are theirs, so its zeros are too
-
-    @functools.cached_property
-    def array(self) -> np.ndarray:
-        return self.compute()
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
 class Value:
     sets: Sets | None = None  # None if it does not depend on the input
     varies: bool = False  # it depends on x
     constant: Constant | None = None
+    support: Constant | None = None  # where it may be other than zero, if that is known
+    branches: tuple["Value", tuple["Value", ...]] | None = None  # an index, and what it is for each
 
 
 UNKNOWN = Value()
@@ -51,36 +42,53 @@ def is_known(array: Any) -> bool:
 def known(array: Any, *sources: int) -> Value:
     if not is_known(array):
         return UNKNOWN
-    return Value(constant=Constant(lambda: np.asarray(array), frozenset(sources)))
+    return Value(constant=Constant(lambda: np.asarray(array), (), frozenset(sources)))
 
 
-def without_sets(equation: JaxprEqn, inputs: Sequence[Value]) -> list[Value]:
-    """The results of an equation that does not depend on the input."""
-    constants, name = (
-        [value.constant for value in inputs if value.constant],
-        equation.primitive.name,
-    )
+def is_computable(equation: JaxprEqn) -> bool:
+    """Whether its results may be computed while tracing, and held in NumPy arrays."""
     is_plain = all(isinstance(getattr(v.aval, "dtype", None), np.dtype) for v in equation.outvars)
-    if len(constants) < len(inputs) or equation.effects or "callback" in name or not is_plain:
-        return [Value(varies=any(value.varies for value in inputs))] * len(equation.outvars)
+    calls_back = any("callback" in step.primitive.name for step in equations([equation]))
+    return is_plain and not (equation.effects or calls_back)
 
-    @functools.cache
-    def results() -> list[np.ndarray]:
-        pairs = zip(constants, equation.invars, strict=True)
-        arrays = [np.asarray(c.array, getattr(atom.aval, "dtype", None)) for c, atom in pairs]
-        if name in MOVEMENTS:
-            return moved(equation, arrays)
-        if name == "pvary":
-            return arrays
-        with jax.core.eval_context():
-            return list(map(np.asarray, apply(equation, arrays)))
 
-    sources = frozenset[int]().union(*(constant.sources for constant in constants))
-    rearranged = name in MOVEMENTS and all(constant.rearranged for constant in constants)
-    return [
-        Value(constant=Constant(lambda i=i: results()[i], sources, rearranged))  # type: ignore[misc]
-        for i in range(len(equation.outvars))
-    ]
+def without_sets(equation: JaxprEqn, inputs: Sequence[Value], rounding: Rounding) -> list[Value]:
+    """The results of an equation that does not depend on the input."""
+    known = [value.constant for value in inputs if value.constant]
+    if len(known) == len(inputs) and is_computable(equation):
+        return [Value(constant=own) for own in constants.results_of(equation, known, rounding)]
+    varies = any(value.varies for value in inputs)
+    return [Value(varies=varies, support=_support(equation, inputs)) for _ in equation.outvars]
+
+
+def _support(equation: JaxprEqn, inputs: Sequence[Value]) -> Constant | None:
+    """That of the result. It starts where a known mask selects, as in a diagonal matrix."""
+    name = equation.primitive.name
+    selects = name == "select_n" and len(inputs) == 3 and inputs[0].constant is not None
+    passes_on = name in ("mul", "neg", "add", "add_any", "sub", "convert_element_type", "transpose")
+    if not (selects or (passes_on and any(value.support for value in inputs))):
+        return None
+    everywhere, shape = Constant(lambda: np.True_), shape_of(equation.outvars[0])
+
+    def nonzeros(value: Value) -> Constant:
+        if value.constant and not value.constant.sources:
+            return value.constant.derived(lambda array: array != 0)
+        return value.support or everywhere
+
+    def compute(*masks: np.ndarray) -> np.ndarray:
+        if name == "transpose":
+            return moved(equation, masks)[0]
+        if selects:
+            return np.broadcast_to(np.where(masks[0], masks[2], masks[1]), shape)
+        joined = functools.reduce(np.logical_and if name == "mul" else np.logical_or, masks)
+        return np.broadcast_to(joined, shape)
+
+    masks = [nonzeros(value) for value in inputs]
+    if selects and (mask := inputs[0].constant):
+        masks[0] = mask
+    if any(own.sources for own in masks):  # a mask from data may change from call to call
+        return None
+    return Constant(compute, masks, rearranged=False)
 
 
 class Facts:
@@ -108,6 +116,6 @@ class Facts:
 
     def nonzeros(self, value: Value) -> np.ndarray | None:
         if value.constant is None:
-            return None
+            return value.support and value.support.array
         (self.zeros if value.constant.rearranged else self.values).update(value.constant.sources)
         return value.constant.array != 0

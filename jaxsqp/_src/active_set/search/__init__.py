@@ -1,1 +1,0 @@
-"""Globalisation: from a direction to an acceptable point."""

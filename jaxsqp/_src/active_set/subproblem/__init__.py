@@ -1,1 +1,0 @@
-"""The quadratic subproblem: its rows, its Hessian and its solution."""

@@ -1,0 +1,1 @@
+"""The loop that every method runs on. It makes the evaluations, and owns what methods share."""

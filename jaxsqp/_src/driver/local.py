@@ -1,0 +1,64 @@
+"""The current point as a method sees it, and its errors in the shared stopping test."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.dense import ratio
+from jaxsqp._src.driver import restoration, scaling
+from jaxsqp._src.driver.state import Local, State
+from jaxsqp._src.model import stopping
+from jaxsqp._src.model.problem import Problem
+from jaxsqp._src.model.stopping import Errors, Yardsticks
+from jaxsqp._src.sparse.matrix import only_rows
+
+
+def without_identities(problem: Problem, constraints: Array, noise: Array) -> Array:
+    """With a constant that holds in place of each identity that is still no more than rounding."""
+    constant = jnp.where(problem.is_h, 0, jnp.full_like(noise, -problem.far))
+    return jnp.where(jnp.abs(constraints) < noise, constant, constraints)
+
+
+def build(problem: Problem, state: State) -> Local:
+    point, size, known, eps = state.point, state.size, state.scales, problem.eps
+    scale = point.abs_times(size)
+    # A huge multiplier on a gradient that is only rounding would balance any ∇f.
+    noise = problem.padded(stopping.NOISE_ULPS * eps * point.terms)
+    noise = jnp.where((scale + jnp.abs(point.constraints) < noise) & jnp.isfinite(noise), noise, 0)
+    scale = jnp.where(noise > 0, 0, scale)
+    point = replace(
+        point,
+        constraints=without_identities(problem, point.constraints, noise),
+        jacobian=only_rows(point.jacobian, noise[: problem.general] == 0),
+    )
+    margin = jnp.where(problem.is_bound, 0, stopping.MARGIN_ULPS * eps * scale)
+    tolerance = stopping.constraint_tolerance(scale, known.first_extent, problem.limits.tol, eps)
+    violations = problem.violations(point.constraints)
+
+    residuals = restoration.residuals(problem, point.constraints, margin)
+    pull = point.combine(state.restoration.weights**2 * residuals)
+    return Local(
+        point=replace(point, gradient=jnp.where(state.restoring, pull, point.gradient)),
+        objective=jnp.where(state.restoring, restoration.objective(state, residuals), point.fun),
+        size=size,
+        reach=state.reach,
+        scale=scale,
+        margin=margin,
+        tolerance=tolerance,
+        noise=noise,
+        violations=violations,
+        infeasibility=jnp.max(ratio(violations, tolerance)),
+    )
+
+
+def errors(problem: Problem, state: State, local: Local, multipliers: Array, step: Array) -> Errors:
+    """With these multipliers, and a next step that is this share of the size of x."""
+    known, negligible = state.scales, scaling.negligible_change(state)
+    yardsticks = Yardsticks(
+        local.size, local.reach, local.scale, local.margin, known.response, known.peak, negligible
+    )
+    relative, absolute, unopposed = stopping.kkt_errors(
+        problem, local.point, multipliers, yardsticks
+    )
+    return Errors(local.infeasibility, relative, absolute, step, unopposed)

@@ -1,0 +1,137 @@
+"""The solver's loop. Each kind of evaluation has one call site here, and no method has any.
+
+    until the status is known:
+        first derivatives, as often as the phases ask       (stages.request, stages.receive)
+        second derivatives, if they are wanted
+        a direction, the stopping test and the incumbent    (stages.plan)
+        values, until the search ends                       (stages.judge)
+        the next request                                    (stages.conclude)
+
+A `Runner` decides what becomes of this: one traced program, or Python calling compiled stages.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsqp._src import control, logbook
+from jaxsqp._src.algebra.dense import all_finite
+from jaxsqp._src.driver import stages, start
+from jaxsqp._src.driver.contract import Method, Outcome, Trial, WarmStart
+from jaxsqp._src.driver.state import CURVATURE, State
+from jaxsqp._src.model.oracle import Oracle
+from jaxsqp._src.model.problem import Problem
+from jaxsqp._src.options import Settings
+from jaxsqp._src.status import Status
+
+T = TypeVar("T")
+
+
+class Runner:
+    """Traces the loop into one program."""
+
+    def __init__(self, method: Method, oracle: Oracle) -> None:
+        self.method, self.oracle = method, oracle
+
+    def stage(self, function: Callable[..., T], *args: Any) -> T:
+        return function(self.method, self.oracle.problem, *args)
+
+    def evaluate(self, function: Callable[..., T], *args: Any) -> T:
+        return function(self.oracle, *args)
+
+    def read(self, array: Array) -> Any:
+        """An array, in the form that conditions are made of."""
+        return array
+
+    def loop(self, condition: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+        return control.loop(condition, body, start)
+
+    def run_if(self, condition: Any, change: Callable[[T], T], value: T) -> T:
+        return control.run_if(condition, change, value)
+
+    def show(self, state: State) -> None:
+        """Called in each pass, once its point has been judged."""
+
+
+class Printer(Runner):
+    """The same, with a callback that prints each iterate."""
+
+    def show(self, state: State) -> None:
+        assert state.latest is not None
+        is_new = (state.progress.retries == 0) & ~state.checking
+        entry = control.cast(
+            logbook.entry(state.latest, state.target.length), self.oracle.problem.dtype
+        )
+        logbook.show(state.iterations, entry, state.latest.active, state.restoring, is_new)
+
+
+def _widens(method: Method) -> bool:
+    return method.needs_float64 and control.has_float64()
+
+
+def working_precision(method: Method) -> AbstractContextManager[Any]:
+    """The context for all that follows. It leaves JAX's setting as it was for the caller."""
+    return jax.enable_x64(jax.enable_x64.value or _widens(method))
+
+
+def begin(
+    method: Method, settings: Settings, oracle: Oracle, x0: Array, warm: WarmStart | None
+) -> tuple[Oracle, State]:
+    """The oracle and the first state, in the precision that the method works in."""
+    dtype = np.float64 if _widens(method) else x0.dtype
+    problem, x0, warm = control.cast((oracle.problem, x0, warm), dtype)
+    return replace(oracle, problem=problem), start.initial_state(
+        method, settings, problem, x0, warm
+    )
+
+
+def one_pass(run: Runner, state: State) -> State:
+    def first_derivatives(state: State) -> State:
+        x = run.stage(stages.request, state)
+        return run.stage(stages.receive, state, run.evaluate(Oracle.linearise, x))
+
+    def second_derivatives(state: State) -> State:
+        wanted = Oracle.lagrangian_hessian if run.method.exact else Oracle.lagrangian_gradient
+        answer = run.evaluate(wanted, *run.stage(stages.curvature_request, state))
+        return run.stage(stages.receive_curvature, state, answer)
+
+    def search(trial: Trial) -> Trial:
+        return run.stage(stages.judge, state, done, trial, run.evaluate(Oracle.values, trial.x))
+
+    if state.hessian is None or not (run.method.exact or run.oracle.functions.has_wide_jacobian):
+        state = run.loop(lambda s: run.read(s.phase) <= CURVATURE, first_derivatives, state)
+    else:
+        state = run.loop(lambda s: run.read(s.phase) < CURVATURE, first_derivatives, state)
+        if run.method.exact:
+            state = run.run_if(run.read(state.phase) == CURVATURE, second_derivatives, state)
+        else:
+            state = run.loop(lambda s: run.read(s.phase) == CURVATURE, second_derivatives, state)
+    state, done, trial = run.stage(stages.plan, state)
+    run.show(state)
+    trial = run.loop(lambda trial: ~run.read(trial.finished), search, trial)
+    return run.stage(stages.conclude, state, done, trial)
+
+
+def iterate(run: Runner, state: State, passes: Array | int | None = None) -> State:
+    """Until the status is known, or the count of passes reaches this."""
+
+    def goes_on(state: State) -> Any:
+        running = run.read(state.status) == int(Status.RUNNING)
+        return running if passes is None else running & (state.passes < passes)
+
+    return run.loop(goes_on, lambda state: one_pass(run, state), state)
+
+
+def outcome(method: Method, problem: Problem, state: State) -> Outcome:
+    """In the precision of the user's variables."""
+    basis, best = method.basis(state), state.best
+    basis = jnp.where(~state.restoring & all_finite(basis, best.optimality), basis, 0)
+    size = state.scales.reach(best.x)
+    found = Outcome(best, state.status, state.iterations, size, basis, state.history)
+    return control.cast(found, problem.dtype)

@@ -1,0 +1,218 @@
+"""How a solve is run. The steps are the same in every way, but for rounding.
+
+Under a transformation it is one traced program. Called straight from Python it must be quick to
+compile and possible to stop, and the work of a pass decides how:
+
+    whole       tiny: one compiled program, over before anyone could press Ctrl-C
+    in slices   the compiled loop returns to Python every few hundredths of a second
+    in stages   costly functions: Python drives the loop, and they are compiled on their own
+"""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsqp._src.algebra.dense import solver_settings
+from jaxsqp._src.compiler import effort
+from jaxsqp._src.control import mesh_of, outside_any_trace
+from jaxsqp._src.driver import loop
+from jaxsqp._src.driver.contract import Method
+from jaxsqp._src.driver.state import State
+from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
+from jaxsqp._src.interface.stepping import Compiled, Stepper, Stop
+from jaxsqp._src.interface.watcher import Watcher
+from jaxsqp._src.lanes.launch import run_lanes
+from jaxsqp._src.limited_memory.pairs import MEMORY
+from jaxsqp._src.model.oracle import Oracle
+from jaxsqp._src.solution import Solution
+from jaxsqp._src.status import Status
+from jaxsqp._src.tracing.cache import Cache
+from jaxsqp._src.tracing.layout import PyTree
+
+T = TypeVar("T")
+
+# A slice is this long: no one notices the wait, and its overhead is about a hundredth.
+SLICE_SECONDS = 0.05
+# It takes a second for a state of this many entries, so that copying that stays a small part.
+SLICE_ENTRIES = 1e7
+# Entries that a core computes in a second, for the first slice. The clock sizes the others.
+SPEED = 1e9
+# A whole solve gets this many passes, which the default max_iter never needs. A solve that does
+# starts again in slices.
+WHOLE_PASSES = 4000
+# It is run whole if those would take at most this long.
+WHOLE_SECONDS = 1.0
+
+# Eviction from this cache frees the executables.
+_executables = Cache[dict[Hashable, Compiled]]()
+
+
+def _pass_seconds(program: Program, inputs: Inputs) -> float:
+    """A guess. It is infinite if the functions take as long as their values tell them to."""
+    functions, structure = program.traced.functions, inputs.structure
+    if functions.calls_back or "while" in functions.primitives:
+        return np.inf
+    if structure is not None:
+        return (structure.sweeps * functions.work + structure.plan.work) / SPEED
+    if program.settings.is_dense:
+        return (functions.jacobian_work + functions.dense_entries * functions.n) / SPEED
+    rows = 2 * MEMORY + functions.constraint_count
+    return (functions.jacobian_work + functions.n * rows**2) / SPEED
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    program: Program
+    inputs: Inputs
+    watcher: Watcher
+    method: Method
+    executables: dict[Hashable, Compiled]
+
+    def run(self, function: Callable[..., T], options: Callable[[], Any], *args: Any) -> T:
+        """`function(*args)` under `jit`. It must be the same for every call of this program."""
+        key = function.__name__, self.method
+        if key not in self.executables:
+            # Checks put it inside another program, and only the outermost takes options.
+            has_checks = self.program.traced.functions.has_checks
+            self.executables[key] = Compiled(function, {} if has_checks else options())
+        run = functools.partial(self.executables[key], self.watcher)
+        return as_plain_call(self.program, run, *args)
+
+    def loop_options(self) -> dict[str, Any]:
+        functions, is_dense = self.program.traced.functions, self.program.settings.is_dense
+        return effort.compiler_options(functions.bulk, is_dense, functions.only_float64)
+
+    def whole(self, x0: PyTree) -> Solution:
+        program = self.program
+
+        def whole(inputs: Inputs, x0: PyTree) -> Solution:
+            return program.solve(inputs, x0, WHOLE_PASSES)
+
+        return self.run(whole, self.loop_options, self.inputs, x0)
+
+    def begin(self, x0: PyTree) -> tuple[Oracle, State]:
+        program, method = self.program, self.method
+
+        def begin(inputs: Inputs, x0: PyTree) -> tuple[Oracle, State]:
+            with mesh_of((inputs, x0)), solver_settings():
+                given = program.start(inputs, x0)
+                with loop.working_precision(method):
+                    oracle, state = loop.begin(method, program.settings, *given)
+            return replace(
+                oracle, parameters=(), problem=replace(oracle.problem, structure=None)
+            ), state
+
+        oracle, state = self.run(begin, effort.least, self.inputs, x0)
+        problem = replace(oracle.problem, structure=self.inputs.structure)
+        return replace(oracle, parameters=self.inputs.parameters, problem=problem), state
+
+    def advance(self, oracle: Oracle, state: State, passes: int) -> State:
+        settings, method = self.program.settings, self.method
+
+        def lane(oracle: Oracle, state: State, passes: Array) -> State:
+            return loop.iterate(loop.Runner(method, oracle), state, state.passes + passes)
+
+        def advance(oracle: Oracle, state: State, passes: Array) -> State:
+            with mesh_of((oracle, state)):
+                return run_lanes(lane, settings, oracle, state, passes)
+
+        with loop.working_precision(method):
+            return self.run(advance, self.loop_options, oracle, state, np.int32(passes))
+
+    def evaluate(self, function: Callable[..., T], oracle: Oracle, *args: Any) -> T:
+        @functools.wraps(function)
+        def precisely(*args: Any) -> T:
+            with solver_settings(), mesh_of(args):
+                return function(*args)
+
+        return self.run(precisely, effort.for_functions, oracle, *args)
+
+    def solution(self, oracle: Oracle, state: State) -> Solution:
+        program, method = self.program, self.method
+
+        def finish(inputs: Inputs, oracle: Oracle, state: State) -> Solution:
+            with mesh_of((inputs, state)), solver_settings(), jax.enable_x64(oracle.user_x64):
+                with loop.working_precision(method):
+                    outcome = loop.outcome(method, oracle.problem, state)
+                return program.finish(inputs, outcome)
+
+        options = effort.least if program.traced.aux is None else dict
+        with loop.working_precision(method):
+            return self.run(finish, options, self.inputs, oracle, state)
+
+
+def _in_slices(call: _Call, oracle: Oracle, stepper: Stepper) -> State:
+    watcher, state = call.watcher, stepper.state
+    # Each slice begins by copying the state.
+    longest = max(SLICE_SECONDS, sum(leaf.size for leaf in jax.tree.leaves(state)) / SLICE_ENTRIES)
+    passes = min(longest, watcher.seconds_left) / _pass_seconds(call.program, call.inputs)
+    while int(state.status) == Status.RUNNING:
+        count = 1 if watcher.wants_iterates else int(np.clip(passes, 1, WHOLE_PASSES))
+        began, spare = time.monotonic(), watcher.seconds_left
+        stepper.state = state = call.advance(oracle, state, count)
+        stepper.show(jax.block_until_ready(state))
+        seconds = min(longest, spare, watcher.seconds_left)
+        passes = count * seconds / max(time.monotonic() - began, SLICE_SECONDS / 16)
+    return state
+
+
+def _watched(call: _Call, x0: PyTree) -> Solution:
+    """In slices or in stages. Whatever ends it early, the last state that was judged stands."""
+    call = replace(call, inputs=jax.device_put(call.inputs))
+    functions, (oracle, state) = call.program.traced.functions, call.begin(x0)
+
+    def see(state: State) -> Status:
+        return call.watcher.see(state, lambda s: call.solution(oracle, replace(s, best=s.latest)))
+
+    def stopped(status: Status) -> Solution:
+        known = stepper.state
+        ended = int(known.status) != Status.RUNNING
+        return call.solution(oracle, known if ended else replace(known, status=np.int32(status)))
+
+    stepper = Stepper(call.method, oracle, state, call.watcher, call.evaluate, see)
+    call.watcher.start_clock()
+    try:
+        with call.watcher.deferring_interrupts(
+            functions.calls_back and not call.program.settings.on_host
+        ):
+            in_stages = functions.is_costly and call.program.settings.is_dense
+            end = loop.iterate(stepper, state) if in_stages else _in_slices(call, oracle, stepper)
+        return call.solution(oracle, end)
+    except Stop as stop:
+        return stopped(stop.status)
+    except KeyboardInterrupt as interrupt:
+        interrupt.solution = stopped(Status.STOPPED)  # type: ignore[attr-defined]
+        raise
+
+
+def _waited_for(solution: Solution) -> Solution:
+    try:
+        solution.status.block_until_ready()
+    except KeyboardInterrupt as interrupt:
+        interrupt.solution = solution  # type: ignore[attr-defined]
+        raise
+    return solution
+
+
+def execute(
+    program: Program, inputs: Inputs, x0: PyTree, watcher: Watcher | None = None
+) -> Solution:
+    is_direct, watcher = outside_any_trace(), watcher or Watcher()
+    if is_direct and watcher.wants_iterates:
+        program = replace(program, settings=replace(program.settings, verbose=False, watched=True))
+    executables = _executables.found_or_made(program.key(is_direct), dict)
+    call = _Call(program, inputs, watcher, program.method(inputs), executables)
+    if not is_direct:
+        return call.run(program.solve, dict, inputs, x0)
+    if watcher.is_idle and WHOLE_PASSES * _pass_seconds(program, inputs) <= WHOLE_SECONDS:
+        solution = _waited_for(call.whole(x0))
+        if int(np.asarray(solution.status)) != Status.RUNNING:
+            return solution
+    return _watched(call, x0)

@@ -1,0 +1,196 @@
+"""The interior method, as the driver sees it. docs/interior.md describes each step."""
+
+import dataclasses
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.dense import all_finite
+from jaxsqp._src.control import choose, record, run_if
+from jaxsqp._src.driver import progress
+from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, WarmStart
+from jaxsqp._src.driver.state import NEWTON, START, Local, State
+from jaxsqp._src.interior import barrier, convergence, line_search, newton, start
+from jaxsqp._src.interior.barrier import Residuals
+from jaxsqp._src.interior.line_search import Line
+from jaxsqp._src.interior.newton import Newton
+from jaxsqp._src.interior.state import (
+    ESTIMATE,
+    ITERATE,
+    MEASURE,
+    Filter,
+    Iterate,
+    Memory,
+    Regularisation,
+    Scaling,
+)
+from jaxsqp._src.interior.view import Sides, View
+from jaxsqp._src.model.problem import Point, Problem, Values
+from jaxsqp._src.model.sparse_kkt import power_of_eps
+from jaxsqp._src.sparse.matrix import Symmetric
+
+# Older entries of the filter are forgotten. It starts afresh with each barrier problem anyway.
+FILTER_SIZE = 32
+# g <= 0 stops being a condition on trial points if it has cut a step to this length.
+BLOCKED = 1e-2
+
+
+@record
+class Step:
+    own: Memory  # with this pass's scaling and mu
+    residuals: Residuals
+    system: Newton
+    line: Line
+    passes: Array  # the stopping test, but perhaps for g <= 0 holding only to tolerance
+    at_noise_floor: Array
+
+
+def _hessian(state: State) -> Symmetric:
+    """A function may have a gradient but no curvature, as |x|**1.5 at 0. The inertia correction
+    then stands in."""
+
+    def usable(entries: Array) -> Array:
+        return jnp.where((state.phase == NEWTON) & jnp.isfinite(entries), entries, 0)
+
+    known = state.hessian[0]
+    return Symmetric(usable(known.diagonal), known.lower.with_entries(usable(known.lower.entries)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Interior(Method):
+    may_be_warm: bool = False
+
+    # The barrier's pivots span more than float32 can.
+    needs_float64 = True
+
+    def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Memory, Array]:
+        zero, ones = jnp.zeros_like(x0[0]), jnp.ones(problem.general, x0.dtype)
+        by_side = jnp.ones((2 * problem.bounded, x0.size), x0.dtype)
+        iterate = Iterate(x0, ones[: problem.inequalities], ones, by_side, by_side)
+        own = Memory(
+            iterate=iterate,
+            proposed=iterate,
+            stage=jnp.int32(MEASURE),
+            scaling=Scaling(zero + 1, ones, jnp.ones_like(x0)),
+            mu=zero + start.FIRST_MU,
+            resumed_mu=zero,
+            restoration_scale=zero,
+            filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, x0.dtype), jnp.int32(0), zero),
+            # From here the static regularisation may rise or sink.
+            regularisation=Regularisation(zero, power_of_eps(3 / 4, zero), zero),
+            guards=jnp.bool_(True),
+            nearly_done=jnp.bool_(False),
+        )
+        if warm is None:
+            return own, jnp.zeros(problem.constraint_count, x0.dtype)
+        return own, jnp.where(all_finite(warm.multipliers), warm.multipliers, 0)
+
+    def place(self, problem: Problem, state: State, x: Array) -> Array:
+        return start.inside(Sides(problem), state, x)
+
+    def restart(self, problem: Problem, state: State, local: Local) -> Memory:
+        own = start.for_new_objective(View(problem, state, local, state.own))
+        return replace(own, stage=jnp.where(state.phase == START, MEASURE, own.stage))
+
+    def blank_hessian(self, problem: Problem, x: Array) -> Any:
+        assert problem.structure is not None
+        return problem.structure.blank_hessian(x)
+
+    def wants_hessian(self, problem: Problem, state: State) -> Array:
+        return jnp.bool_(True)
+
+    def step(self, problem: Problem, state: State, local: Local) -> tuple[Step, Assessment]:
+        view, hessian = View(problem, state, local, state.own), _hessian(state)
+
+        def measured(_: Memory) -> Memory:
+            return start.measured(view, hessian, self.may_be_warm)
+
+        view = view.having(run_if(state.own.stage == MEASURE, measured, state.own))
+        found = barrier.residuals(view)
+        goal, stuck = convergence.allowed_gap(view, found), progress.is_stuck(self, state)
+        view = view.having(barrier.lowered(view, found, goal, stuck))
+        wanted = ~view.estimating | ((view.own.stage == ESTIMATE) & (problem.equalities > 0))
+        system = newton.step(view, hessian, found, wanted & state.running)
+        assessment, passes = convergence.assess(view, hessian, found, system)
+        along = line_search.line(view, found, system)
+        return Step(view.own, found, system, along, passes, assessment.at_noise_floor), assessment
+
+    def first_trial(self, problem: Problem, state: State, local: Local, step: Step) -> Trial:
+        trial = line_search.first_trial(
+            View(problem, state, local, step.own), step.system, step.line
+        )
+        if not self.may_be_warm:
+            return trial
+        centring = replace(
+            trial, x=step.own.proposed.x, length=0 * trial.length, finished=trial.accepted
+        )
+        return choose(step.own.stage == MEASURE, centring, trial)
+
+    def judge(
+        self, problem: Problem, state: State, local: Local, step: Step, trial: Trial, values: Values
+    ) -> Trial:
+        view = View(problem, state, local, step.own)
+        judged = line_search.judge(view, step.residuals, step.system, step.line, trial, values)
+        if not self.may_be_warm:
+            return judged
+        centred = replace(
+            trial, accepted=all_finite(values.fun, values.constraints), finished=~trial.finished
+        )
+        return choose(step.own.stage == MEASURE, centred, judged)
+
+    def conclude(
+        self,
+        problem: Problem,
+        state: State,
+        local: Local,
+        step: Step,
+        trial: Trial,
+        searched: Array,
+    ) -> Conclusion:
+        view, own, accepted = View(problem, state, local, step.own), step.own, trial.accepted
+        searched &= ~view.estimating
+        unguards = trial.own.left_g & (~accepted | (trial.length < BLOCKED))
+        failed = searched & ~accepted & ~unguards
+        known = newton.remembered(own.regularisation, step.system)
+        lighter = known.damping / progress.DAMPING_GROWTH**0.5
+        lighter = jnp.where(lighter < progress.LEAST_DAMPING**2, 0, lighter)
+        estimated = start.with_estimate(view, step.system.solution)
+        barred = line_search.augmented_filter(view, step.line, trial)
+        own = replace(
+            own,
+            iterate=choose(own.stage == ESTIMATE, estimated, own.iterate),
+            proposed=choose(view.estimating, own.proposed, line_search.moved(view, trial)),
+            stage=jnp.int32(ITERATE),
+            filter=choose(searched & ~unguards, barred, own.filter),
+            regularisation=replace(
+                known, damping=jnp.where(failed, progress.heavier(known.damping), lighter)
+            ),
+            guards=own.guards & ~unguards,
+            nearly_done=step.passes,
+        )
+        duals = jnp.where(accepted, own.proposed.duals, own.iterate.duals)
+        duals = jnp.where(state.restoring, 0, convergence.general_multipliers(view, duals))
+        crawls = (
+            accepted
+            & searched
+            & (trial.length < 1e-3)
+            & (local.infeasibility > 1)
+            & ~state.restoring
+        )
+        # At the noise floor, only a smaller error is progress.
+        gained = (
+            accepted
+            & searched
+            & line_search.has_gained(step.line, trial)
+            & ~step.at_noise_floor
+            & ~crawls
+        )
+        return Conclusion(own, problem.padded(duals), gained, failed)
+
+    def update(self, problem: Problem, state: State, there: Point, change: Array) -> Memory:
+        return replace(state.own, iterate=state.own.proposed)
+
+    def basis(self, state: State) -> Array:
+        return jnp.zeros((0, 0), state.point.x.dtype)

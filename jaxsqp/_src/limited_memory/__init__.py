@@ -1,0 +1,1 @@
+"""The limited-memory SQP method, for many variables that all interact and few constraints."""

@@ -1,0 +1,190 @@
+"""The limited-memory method, as the driver sees it. docs/limited-memory.md describes each step."""
+
+import dataclasses
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.convexification import FLAT_STEP
+from jaxsqp._src.algebra.dense import SAME_SCALE, all_finite, evened, max_abs
+from jaxsqp._src.control import choose, record, run_if
+from jaxsqp._src.driver import local as localising
+from jaxsqp._src.driver import restoration
+from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, WarmStart
+from jaxsqp._src.driver.state import Local, State
+from jaxsqp._src.limited_memory import subproblem
+from jaxsqp._src.limited_memory.pairs import MEMORY, Pairs
+from jaxsqp._src.limited_memory.subproblem import Direction
+from jaxsqp._src.model import stopping
+from jaxsqp._src.model.problem import Point, Problem, Values
+from jaxsqp._src.sqp import line_search, merit
+from jaxsqp._src.sqp.direction import lacks_qualification
+from jaxsqp._src.sqp.line_search import Search
+from jaxsqp._src.sqp.merit import Merit
+
+# After this many steps, the gradients so far tell the variables' sizes.
+SAMPLES = 3
+# Convergence is only linear, and goes on after f has ceased to show it. A full step counts as a
+# gain if the error has halved within this many.
+PATIENCE = 5 * MEMORY
+
+
+@record
+class Memory:
+    pairs: Pairs
+    scale: Array  # of each variable, for as long as there are pairs
+    duals: Array  # of the last projection
+    penalty: Array  # the merit function's weights
+    radius: Array  # the longest first trial, over the reach of x
+    least_error: Array
+    waited: Array  # steps since the error last halved
+
+
+@record
+class Step:
+    direction: Direction
+    merit: Merit
+    own: Memory  # as this pass leaves it, whatever its search finds
+    at_noise_floor: Array
+
+
+def _reviewed(problem: Problem, state: State, local: Local) -> tuple[Array, Array, Array]:
+    """The scale, θ and the count of the pairs, which fit only the scale that they were made in."""
+    own, reach = state.own, jnp.minimum(local.reach, problem.upper - problem.lower)
+    reach = jnp.where(reach > 0, reach, local.reach)
+    # Among so many variables some first gradients are tiny by chance, which makes a reach large.
+    least = jnp.where(state.iterations < SAMPLES, jnp.minimum(local.size, reach), reach)
+    scale = evened(least, reach)
+    change = jnp.maximum(jnp.max(scale / own.scale), jnp.max(own.scale / scale))
+    # θ has the curvature of the probe, and moves no variable too far.
+    probed = jnp.where(state.restoring, 0, jnp.mean(state.scales.response * scale**2 / local.size))
+    theta = jnp.maximum(probed, 2 * max_abs(local.point.gradient * scale**2 / local.reach))
+    fresh = scale, jnp.where(theta > 0, theta, 1), jnp.int32(0)
+    stands = (own.pairs.count > 0) & (change <= SAME_SCALE)
+    return choose(stands, (own.scale, own.pairs.theta, own.pairs.count), fresh)
+
+
+@dataclasses.dataclass(frozen=True)
+class LimitedMemory(Method):
+    def _cold(self, problem: Problem, pairs: Pairs, x: Array) -> Memory:
+        zero, none, zeros = jnp.zeros_like(x[0]), jnp.int32(0), jnp.zeros(problem.general, x.dtype)
+        pairs = replace(pairs, count=none)
+        return Memory(pairs, jnp.ones_like(x), zeros, zeros, zero + FLAT_STEP, zero + jnp.inf, none)
+
+    def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Memory, Array]:
+        own, zeros = (
+            self._cold(problem, Pairs.none(x0), x0),
+            jnp.zeros(problem.constraint_count, x0.dtype),
+        )
+        return own, zeros if warm is None else jnp.where(
+            all_finite(warm.multipliers), warm.multipliers, 0
+        )
+
+    def restart(self, problem: Problem, state: State, local: Local) -> Memory:
+        return replace(self._cold(problem, state.own.pairs, state.point.x), scale=state.own.scale)
+
+    def blank_hessian(self, problem: Problem, x: Array) -> None:
+        return None
+
+    def wants_hessian(self, problem: Problem, state: State) -> Array:
+        return jnp.bool_(False)
+
+    def step(self, problem: Problem, state: State, local: Local) -> tuple[Step, Assessment]:
+        own, limits = state.own, problem.limits
+        known = own.scale, own.pairs.theta, own.pairs.count
+        reviews = (own.pairs.count == 0) | (own.pairs.count % MEMORY == SAMPLES)
+        scale, theta, count = run_if(reviews, lambda _: _reviewed(problem, state, local), known)
+        pairs = replace(own.pairs, theta=theta, count=count)
+        direction = subproblem.solve(problem, state, local, pairs, scale)
+        found = merit.build(problem, state, local, direction)
+
+        level = jnp.all(local.point.gradient == 0)  # where zero multipliers are exact
+        multipliers, stride = (
+            jnp.where(level, 0, a) for a in (direction.multipliers, found.stride)
+        )
+        errors = localising.errors(problem, state, local, multipliers, stride)
+        keeps_g = state.feasible | jnp.all(
+            ~problem.is_g | direction.tight | (local.violations == 0)
+        )
+        solved = stopping.passes(errors, limits.tol) & keeps_g
+        nearly = stopping.passes_at_noise_floor(errors, limits, found.gain_is_rounding)
+        exhausted, nearly_exhausted = restoration.is_stationary(
+            problem, local, jnp.abs(found.slope), found.gain_is_rounding
+        )
+        passes = direction.consistent & jnp.where(state.restoring, exhausted, solved)
+        nearly = direction.consistent & jnp.where(state.restoring, nearly_exhausted, nearly)
+        is_exact = (stride <= problem.eps) & (
+            errors.relative <= stopping.RESIDUAL_ULPS * problem.eps
+        )
+        halved = errors.relative < own.least_error / 2
+        own = replace(
+            own,
+            pairs=pairs,
+            scale=scale,
+            duals=direction.duals,
+            least_error=jnp.where(halved, errors.relative, own.least_error),
+            waited=jnp.where(halved, 0, own.waited + 1),
+        )
+        return Step(direction, found, own, nearly), Assessment(
+            multipliers=multipliers,
+            active=direction.members & ((multipliers != 0) | problem.is_h),
+            optimality=jnp.where(direction.consistent, errors.relative, 1),
+            keeps_g=state.feasible,
+            stationary=passes,
+            unconfirmed=~is_exact,
+            at_noise_floor=nearly,
+            doubted=jnp.any(errors.unopposed)
+            | lacks_qualification(problem, state, local, direction),
+            unopposed=errors.unopposed,
+            repeats=jnp.bool_(False),
+            needs_restoration=~direction.consistent & ~state.restoring & (local.infeasibility > 1),
+        )
+
+    def first_trial(self, problem: Problem, state: State, local: Local, step: Step) -> Trial:
+        return Search(problem, state, local, step.direction, step.merit).first_trial()
+
+    def judge(
+        self, problem: Problem, state: State, local: Local, step: Step, trial: Trial, values: Values
+    ) -> Trial:
+        return Search(problem, state, local, step.direction, step.merit).judge(trial, values)
+
+    def conclude(
+        self,
+        problem: Problem,
+        state: State,
+        local: Local,
+        step: Step,
+        trial: Trial,
+        searched: Array,
+    ) -> Conclusion:
+        own, accepted, failed = step.own, trial.accepted, searched & ~trial.accepted
+        own = replace(
+            own,
+            pairs=own.pairs.forgotten(failed),
+            penalty=jnp.where(accepted, step.merit.penalty, own.penalty),
+            radius=jnp.where(accepted, line_search.next_radius(local, trial), own.radius),
+        )
+        converges = (trial.own.cut == 1) & (own.waited < PATIENCE) & ~step.at_noise_floor
+        gained = accepted & (step.merit.has_fallen_to(trial.own.merit) | converges)
+        return Conclusion(own, step.direction.multipliers, gained, failed)
+
+    def update(self, problem: Problem, state: State, there: Point, change: Array) -> Memory:
+        own, here = state.own, state.point
+        if problem.general:  # in restoration, `change` leaves out that the residuals have changed
+            before, after = (
+                restoration.residuals(problem, p.constraints, 0) for p in (here, there)
+            )
+            weights = jnp.where(state.restoring, state.restoration.weights**2 * (after - before), 0)
+            change += weights[: problem.general] @ there.jacobian
+        # What a variable that has not moved shows is no curvature that the step could have used.
+        step = (there.x - here.x) / own.scale
+        change = jnp.where((step == 0) & _is_on_bound(problem, here.x), 0, change * own.scale)
+        return replace(own, pairs=own.pairs.updated(step, change))
+
+    def basis(self, state: State) -> Array:
+        return jnp.zeros((1, 0), state.point.x.dtype)
+
+
+def _is_on_bound(problem: Problem, x: Array) -> Array:
+    return (x == problem.lower) | (x == problem.upper)

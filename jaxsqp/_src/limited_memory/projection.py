@@ -1,0 +1,124 @@
+"""The nearest step that keeps the bounds and the linearised constraints.
+
+For given multipliers it is a clip, so this is Newton's method on the dual, whose unknowns are few.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.dense import max_abs
+from jaxsqp._src.control import loop, record
+from jaxsqp._src.limited_memory.pairs import restricted
+from jaxsqp._src.model.stopping import RESIDUAL_ULPS
+
+# Newton's method ends within a few steps once the free variables are known; this bounds the rest.
+MOST_STEPS = 50
+# Dependent constraints make the dual flat, so its Hessian gets eps to this power on its diagonal.
+DUAL_REGULARISATION = 3 / 4
+# A search ends where the dual's slope is within this share of its first.
+LEVEL_SHARE = 0.3
+# Until it has a point short of the dual's maximum, it cuts the step by this factor.
+SEARCH_CUT = 8
+# Enough for those cuts to undo the regularisation's step, and for halving to find a kink after.
+MOST_TRIALS = 60
+
+
+@record
+class Polytope:
+    """values + normals·d <= 0 (= 0 for equalities) and low <= d <= high. Normals have length 1 or 0."""
+
+    normals: Array
+    values: Array
+    equality: Array
+    rounding: Array  # of the values
+    low: Array
+    high: Array
+
+    def is_free(self, step: Array) -> Array:
+        return (step > self.low) & (step < self.high)
+
+    def excess(self, residual: Array) -> Array:
+        return jnp.where(self.equality, jnp.abs(residual), residual)
+
+    def gram(self, free: Array) -> Array:
+        """The dual's curvature while these variables are free."""
+        count, eps = self.values.size, float(jnp.finfo(self.values.dtype).eps)
+        gram = jnp.where(free[None, :], self.normals, 0) @ self.normals.T
+        return gram + eps**DUAL_REGULARISATION * jnp.eye(count, dtype=gram.dtype)
+
+
+@record
+class Projection:
+    step: Array
+    duals: Array
+    residual: Array  # of the linearised constraints
+
+
+@record
+class _Bracket:
+    found: Projection
+    short: Array  # the longest length known to be short of the maximum
+    past: Array  # the shortest known to be past it; inf if none is
+    trials: Array
+
+
+def _at(polytope: Polytope, target: Array, duals: Array) -> Projection:
+    step = jnp.clip(target - duals @ polytope.normals, polytope.low, polytope.high)
+    return Projection(step, duals, polytope.values + polytope.normals @ step)
+
+
+def _newton_step(polytope: Polytope, here: Projection) -> Array:
+    """Bertsekas's projected Newton step: a multiplier that is heading for zero goes there alone."""
+    gram = polytope.gram(polytope.is_free(here.step))
+    moves = polytope.equality | (here.duals * jnp.diagonal(gram) + here.residual > 0)
+    step = jnp.linalg.solve(restricted(gram, moves), jnp.where(moves, here.residual, 0))
+    return jnp.where(moves, step, -here.duals)
+
+
+def _search(polytope: Polytope, target: Array, here: Projection, change: Array) -> Projection:
+    """Near the maximum of the dual, which is concave and piecewise quadratic."""
+
+    def attempt(last: _Bracket) -> _Bracket:
+        length = jnp.where(last.short > 0, (last.short + last.past) / 2, last.past / SEARCH_CUT)
+        length = jnp.minimum(length, 1)
+        duals = here.duals + length * change
+        found = _at(polytope, target, jnp.where(polytope.equality, duals, jnp.maximum(duals, 0)))
+        moved = found.duals - here.duals
+        slope, level = moved @ found.residual, LEVEL_SHARE * (moved @ here.residual)
+        ends = ~(slope < -level) & ((slope <= level) | (length == 1)) & (level >= 0)
+        is_short = (slope > 0) & (level > 0)
+        short, past = (
+            jnp.where(is_short, length, last.short),
+            jnp.where(is_short, last.past, length),
+        )
+        return _Bracket(found, short, past, jnp.where(ends, MOST_TRIALS, last.trials + 1))
+
+    zero = jnp.zeros((), target.dtype)
+    first = _Bracket(here, zero, zero + jnp.inf, jnp.int32(0))
+    return loop(lambda last: last.trials < MOST_TRIALS, attempt, first).found
+
+
+def project(polytope: Polytope, target: Array, duals: Array) -> Projection:
+    """From these multipliers on. If there is no such step, some residual is left."""
+    first, eps = _at(polytope, target, duals), float(jnp.finfo(target.dtype).eps)
+    if not duals.size:
+        return first
+
+    def is_unmet(carry: tuple[Projection, Array]) -> Array:
+        here, count = carry
+        size = jnp.sqrt(here.step @ here.step) + max_abs(here.duals)
+        unmet = jnp.where(here.duals != 0, jnp.abs(here.residual), polytope.excess(here.residual))
+        return jnp.any(unmet > polytope.rounding + RESIDUAL_ULPS * eps * size) & (
+            count < MOST_STEPS
+        )
+
+    def improve(carry: tuple[Projection, Array]) -> tuple[Projection, Array]:
+        here, count = carry
+        there = _search(polytope, target, here, _newton_step(polytope, here))
+        # Where the constraints conflict, the multipliers grow for ever and change nothing.
+        changed = jnp.abs(there.residual - here.residual) > eps**0.5 * jnp.abs(here.residual)
+        grows = jnp.abs(there.duals) >= jnp.abs(here.duals)
+        is_idle = ~jnp.any(changed & (there.duals != 0)) & jnp.all(grows) & (count > 0)
+        return there, jnp.where(is_idle, MOST_STEPS, count + 1)
+
+    return loop(is_unmet, improve, (first, jnp.int32(0)))[0]

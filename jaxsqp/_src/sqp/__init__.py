@@ -1,0 +1,1 @@
+"""What the two SQP methods share: the merit function, the search and the linearisation."""
