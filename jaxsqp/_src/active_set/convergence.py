@@ -81,7 +81,8 @@ def assess(
         whole = _with_whole_bounds(problem, local.point, multipliers)
         multipliers = jnp.where(merit.gain_is_rounding & stuck, whole, multipliers)
     stride = jnp.where(change == 0, 0, merit.stride)
-    errors, settled = localising.errors(problem, state, local, multipliers, stride), True
+    errors = localising.errors(problem, state, local, multipliers, stride)
+    settled: Array | bool = True
     if fit:
         settled = (change == 0) | gauss_newton.is_settled(
             problem, state, local, fit, direction, merit

@@ -33,9 +33,9 @@ def _of_equation(equation: JaxprEqn) -> float:
         result = math.prod(shape_of(equation.outvars[0]))
         multiplications = result * math.prod(left[axis] for axis in summed)
     elif name == "conv_general_dilated":
-        result, window = shape_of(equation.outvars[0]), shape_of(equation.invars[1])
+        result, window = math.prod(shape_of(equation.outvars[0])), shape_of(equation.invars[1])
         channels = window[equation.params["dimension_numbers"].rhs_spec[0]]
-        multiplications = math.prod(result) * math.prod(window) // max(channels, 1)
+        multiplications = result * math.prod(window) // max(channels, 1)
     elif name in _FACTORISATIONS:
         multiplications = entries * shape_of(equation.invars[0])[-1]
     elif name in ("slice", "dynamic_slice", "gather"):

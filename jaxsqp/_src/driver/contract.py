@@ -84,6 +84,10 @@ class Method(abc.ABC):
     # Whether it works in float64 on a float32 problem.
     needs_float64: ClassVar[bool] = False
 
+    def bulk(self, n: int, general: int) -> int:
+        """The entries of its largest array, or of what costs as much to work on."""
+        return n * (n + general)
+
     @abc.abstractmethod
     def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Any, Array]:
         """Its own state and its multipliers, before anything is evaluated."""

@@ -86,8 +86,9 @@ class _Call:
         return as_plain_call(self.program, run, *args)
 
     def loop_options(self) -> dict[str, Any]:
-        functions, is_dense = self.program.traced.functions, self.program.settings.is_dense
-        return effort.compiler_options(functions.bulk, is_dense, functions.only_float64)
+        functions, is_dense = self.program.traced.functions, self.inputs.structure is None
+        bulk = max(functions.bulk, self.method.bulk(functions.n, functions.constraint_count))
+        return effort.compiler_options(bulk, is_dense, functions.only_float64)
 
     def whole(self, x0: PyTree) -> Solution:
         program = self.program
@@ -168,13 +169,17 @@ def _watched(call: _Call, x0: PyTree) -> Solution:
     call = replace(call, inputs=jax.device_put(call.inputs))
     functions, (oracle, state) = call.program.traced.functions, call.begin(x0)
 
+    def current(state: State) -> Solution:
+        return call.solution(oracle, replace(state, best=state.latest or state.best))
+
     def see(state: State) -> Status:
-        return call.watcher.see(state, lambda s: call.solution(oracle, replace(s, best=s.latest)))
+        return call.watcher.see(state, current)
 
     def stopped(status: Status) -> Solution:
         known = stepper.state
+        code: Any = np.int32(status)
         ended = int(known.status) != Status.RUNNING
-        return call.solution(oracle, known if ended else replace(known, status=np.int32(status)))
+        return call.solution(oracle, known if ended else replace(known, status=code))
 
     stepper = Stepper(call.method, oracle, state, call.watcher, call.evaluate, see)
     call.watcher.start_clock()
@@ -182,7 +187,7 @@ def _watched(call: _Call, x0: PyTree) -> Solution:
         with call.watcher.deferring_interrupts(
             functions.calls_back and not call.program.settings.on_host
         ):
-            in_stages = functions.is_costly and call.program.settings.is_dense
+            in_stages = functions.is_costly and call.inputs.structure is None
             end = loop.iterate(stepper, state) if in_stages else _in_slices(call, oracle, stepper)
         return call.solution(oracle, end)
     except Stop as stop:

@@ -84,7 +84,8 @@ def _compiled_stage(function: Callable[..., Any], method: Method, oracle: Oracle
             return _Changes.of(function(method, *args), args)
 
     changes.__name__ = function.__name__
-    options = effort.for_stages(oracle.functions.dense_entries, oracle.functions.only_float64)
+    bulk = method.bulk(oracle.problem.n, oracle.problem.general)
+    options = effort.for_stages(bulk, oracle.functions.only_float64)
     key = function, method, *options.items()
     return _stages.found_or_made(key, lambda: Compiled(changes, options))
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import numbers
 import signal
 import threading
 import time
@@ -62,7 +61,7 @@ class Watcher:
                 f"callback is a {type(callback).__name__}, not a function of a Solution."
             )
         seconds = np.asarray(math.inf if time_limit is None else time_limit).tolist()
-        if isinstance(seconds, bool) or not (isinstance(seconds, numbers.Real) and seconds >= 0):
+        if isinstance(seconds, bool) or not (isinstance(seconds, int | float) and seconds >= 0):
             raise ValueError(f"time_limit={time_limit!r} is not a number of seconds, or None.")
         self.is_idle = not (asked or verbose)
         self.wants_iterates = callback is not None or bool(verbose)

@@ -93,7 +93,7 @@ def assess(
     gain = jnp.where(level, 0, jnp.maximum(gain - line_search.rounding(view), 0))
     gain, at_floor = jnp.where(system.found, gain, jnp.inf), allowed * limits.floor_tol / limits.tol
 
-    def whole_test(_: object) -> tuple[Array, ...]:
+    def whole_test(_: object) -> tuple[Array, Array, Array, Array, Array]:
         response = abs(hessian).times(size)
         measured = replace(state, scales=replace(state.scales, response=response))
         distance = jnp.where(level, 0, jnp.sqrt(jnp.mean((step.x / size) ** 2)))

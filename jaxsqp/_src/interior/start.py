@@ -83,8 +83,8 @@ def _warm(view: View, room: Array) -> Memory:
         gaps = jnp.maximum(gaps, jnp.minimum(mu / jnp.maximum(duals, 0), balanced))
         return gaps, jnp.maximum(duals, mu / gaps)
 
-    of_g = iterate.duals[: view.m], 1 / known.of_constraints[: view.m]
-    slacks, of_g = centred(iterate.slacks, *of_g)
+    m = view.m
+    slacks, of_g = centred(iterate.slacks, iterate.duals[:m], 1 / known.of_constraints[:m])
     gaps, of_bounds = centred(iterate.gaps, iterate.bound_duals, known.of_x[None])
     x = iterate.x + view.on_x(jnp.where(view.binding, gaps - iterate.gaps, 0))
     duals = jnp.concatenate([of_g, iterate.duals[view.m :]])

@@ -67,6 +67,9 @@ def _reviewed(problem: Problem, state: State, local: Local) -> tuple[Array, Arra
 
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory(Method):
+    def bulk(self, n: int, general: int) -> int:
+        return n * (MEMORY + general)
+
     def _cold(self, problem: Problem, pairs: Pairs, x: Array) -> Memory:
         zero, none, zeros = jnp.zeros_like(x[0]), jnp.int32(0), jnp.zeros(problem.general, x.dtype)
         pairs = replace(pairs, count=none)

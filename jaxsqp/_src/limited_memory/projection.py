@@ -25,7 +25,7 @@ MOST_TRIALS = 60
 
 @record
 class Polytope:
-    """values + normals·d <= 0 (= 0 for equalities) and low <= d <= high. Normals have length 1 or 0."""
+    """values + normals·d <= 0, or = 0, and low <= d <= high. Normals have length 1 or 0."""
 
     normals: Array
     values: Array

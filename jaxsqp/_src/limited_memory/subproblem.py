@@ -161,20 +161,17 @@ def solve(problem: Problem, state: State, local: Local, pairs: Pairs, scale: Arr
         violation = local.violations[:count] / lengths * first.share * ~state.restoring
         credit = PENALTY_FACTOR * theta * jnp.abs(duals) @ violation
 
+        face = replace(polytope, equality=polytope.equality | (duals > 0))
+        allowed = jnp.maximum(face.excess(cauchy.residual), local.tolerance[:count] / lengths)
+
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            found = project(polytope, cauchy.step + carry[1] * way, 0 * duals)
+            found = project(face, cauchy.step + carry[1] * way, 0 * duals)
             # Both keep the constraints only to rounding, which the duals put a price on.
-            value = model(found.step, pairs.along(found.step))
-            value += theta * duals @ (found.residual - cauchy.residual)
-            descends = (
-                gradient @ found.step + theta * duals @ (found.residual - cauchy.residual) < credit
-            )
-            keeps = jnp.all(
-                polytope.excess(found.residual)
-                <= 2
-                * jnp.maximum(polytope.excess(cauchy.residual), local.tolerance[:count] / lengths)
-            )
-            return found.step, CUT * carry[1], (value <= to_beat) & descends & keeps
+            price = theta * duals @ (found.residual - cauchy.residual)
+            is_lower = model(found.step, pairs.along(found.step)) + price <= to_beat
+            descends = gradient @ found.step + price < credit
+            keeps = jnp.all(face.excess(found.residual) <= 2 * allowed)
+            return found.step, CUT * carry[1], is_lower & descends & keeps
 
         start = cauchy.step, jnp.ones_like(theta), jnp.bool_(False)
         step, _, is_better = loop(lambda c: ~c[2] & (c[1] > CUT**3.5), attempt, start)

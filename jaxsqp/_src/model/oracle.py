@@ -29,9 +29,9 @@ class Oracle:
     problem: Problem
 
     def _call(self, function: Callable[..., Any], x: Array, *rest: Array) -> Any:
-        narrow, *rest = device_varying(cast((x, *rest), self.problem.dtype))
+        narrow, *others = device_varying(cast((x, *rest), self.problem.dtype))
         with jax.enable_x64(self.user_x64):
-            results = function(narrow, self.parameters, *rest)
+            results = function(narrow, self.parameters, *others)
         return cast(jax.tree.map(_once, results) if self.functions.is_small else results, x.dtype)
 
     def _as_seen(self, x: Array) -> Array:

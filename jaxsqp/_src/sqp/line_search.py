@@ -77,12 +77,8 @@ class Search:
     def first_trial(self) -> Trial:
         state, one = self.state, jnp.ones_like(self.merit.value)
         length = jnp.minimum(state.progress.longest, state.own.radius / self._relative_step)
-        arc = Arc(
-            one,
-            *map(jnp.zeros_like, (self.merit.penalty, self.direction.step)),
-            jnp.inf * one,
-            self.merit.value,
-        )
+        shift, sidestep = jnp.zeros_like(self.merit.penalty), jnp.zeros_like(self.direction.step)
+        arc = Arc(one, shift, sidestep, jnp.inf * one, self.merit.value)
         return Trial(
             self.point_at(length), length, jnp.bool_(False), ~self.direction.consistent, arc
         )

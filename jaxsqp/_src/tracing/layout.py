@@ -49,8 +49,8 @@ def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
         array = jnp.asarray(snapshot(leaf))
         if jnp.issubdtype(array.dtype, jnp.complexfloating):
             raise TypeError(
-                f"{name}{jax.tree_util.keystr(path)} is complex, but the solver works on real numbers. "
-                "Solve for the real and imaginary parts."
+                f"{name}{jax.tree_util.keystr(path)} is complex, but the solver works on real "
+                "numbers. Solve for the real and imaginary parts."
             )
         dtype = array.dtype if jnp.issubdtype(array.dtype, jnp.floating) else jnp.result_type(float)
         if dtype not in (jnp.float32, jnp.float64):

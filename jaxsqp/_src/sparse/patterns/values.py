@@ -116,6 +116,6 @@ class Facts:
 
     def nonzeros(self, value: Value) -> np.ndarray | None:
         if value.constant is None:
-            return value.support and value.support.array
+            return None if value.support is None else value.support.array
         (self.zeros if value.constant.rearranged else self.values).update(value.constant.sources)
         return value.constant.array != 0
