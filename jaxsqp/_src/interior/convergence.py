@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs, ratio
 from jaxsqp._src.control import run_if
+from jaxsqp._src.driver import check
 from jaxsqp._src.driver import local as localising
 from jaxsqp._src.driver.contract import Assessment
 from jaxsqp._src.driver.state import NEWTON
@@ -21,10 +22,6 @@ from jaxsqp._src.sparse.matrix import Symmetric
 
 # Where f is level, the summed gap is compared with this share of its largest change, or of 1.
 LEVEL_SHARE = 0.1
-# Curvature that would undo stationarity within the next step, or within the rounding of x, by this
-# share of the variable's own terms and its square of the largest change of f, puts the constraint
-# qualification in doubt.
-LEANING = 0.1
 
 
 def allowed_gap(view: View, found: Residuals) -> Array:
@@ -77,6 +74,18 @@ def _patterns_hold(view: View, hessian: Symmetric) -> Array:
     return of_constraints & agrees(hessian, view.state.hessian[1], point.x, largest, eps)
 
 
+def _is_certified(view: View, hessian: Symmetric, found: Residuals) -> Array:
+    """Whether the gradients of the violations cancel, or press on bounds. That restoration's next
+    step gains little is no proof: the barrier throttles it where the way is long."""
+    local, iterate = view.local, view.own.iterate
+    terms = abs(local.point.jacobian).combine(jnp.abs(iterate.duals)) + abs(hessian).times(
+        local.size
+    )
+    left = jnp.where(view.free, found.gradient - view.on_x(iterate.bound_duals), 0)
+    share = view.problem.limits.tol ** (1 / 4)
+    return max_abs(left * local.reach) <= share * max_abs(terms * local.reach)
+
+
 def assess(
     view: View, hessian: Symmetric, found: Residuals, system: Newton
 ) -> tuple[Assessment, Array]:
@@ -99,16 +108,16 @@ def assess(
         distance = jnp.where(level, 0, jnp.sqrt(jnp.mean((step.x / size) ** 2)))
         errors = localising.errors(problem, measured, local, multipliers, distance)
         terms = jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals))
-        shift = jnp.abs(hessian.times(step.x)) + problem.eps**0.5 * response
-        leans = (shift * local.reach > LEANING**2 * state.scales.peak) & (shift > LEANING * terms)
         # Staying a margin inside g costs f this much, which in float32 can be too much.
-        cost = multipliers[: view.m] @ local.margin[: view.m]
+        cost = multipliers[: view.m] @ jnp.clip(-point.constraints, 0, local.margin)[: view.m]
         sound = (stopping.ABSOLUTE_SLACK * cost <= at_floor) & _patterns_hold(view, hessian)
         passes = stopping.passes(errors, limits.tol) & (gain <= allowed)
         nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed) & (
             gain <= at_floor
         )
-        doubted = (jnp.any(leans) & jnp.any(multipliers != 0)) | system.curves_down
+        shift = jnp.sign(multipliers) * check.degeneracy_probe(problem, state, local)
+        moved = system.corrected(view, shift[: problem.general]) - system.solution
+        doubted = check.is_degenerate(local, moved[: problem.n]) | system.curves_down
         active = _active(view, found, terms + response)
         return errors.relative, passes & sound, nearly & sound, doubted, active
 
@@ -121,7 +130,8 @@ def assess(
         is_near & ~view.estimating & ~view.restoring, whole_test, untested
     )
     keeps_g = problem.satisfies_g(point.constraints)
-    exhausted = (state.phase == NEWTON) & (gain <= allowed)
+    is_certified = run_if(view.restoring, lambda _: _is_certified(view, hessian, found), no)
+    exhausted = (state.phase == NEWTON) & (gain <= allowed) & is_certified
     return Assessment(
         multipliers=multipliers,
         active=active,
@@ -129,7 +139,9 @@ def assess(
         keeps_g=keeps_g,
         stationary=jnp.where(view.restoring, exhausted, passes & (keeps_g | view.own.nearly_done)),
         unconfirmed=no,
-        at_noise_floor=jnp.where(view.restoring, gain <= allowed / jnp.sqrt(limits.tol), nearly),
+        at_noise_floor=jnp.where(
+            view.restoring, is_certified & (gain <= allowed / jnp.sqrt(limits.tol)), nearly
+        ),
         doubted=doubted,
         unopposed=jnp.zeros(problem.n, bool),
         repeats=view.own.stage == ESTIMATE,

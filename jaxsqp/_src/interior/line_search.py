@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import put
+from jaxsqp._src.algebra.dense import max_abs, put
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver.contract import Trial
 from jaxsqp._src.interior import barrier, newton
@@ -40,6 +40,8 @@ CENTRALITY = 1e10
 MOST_HALVINGS = 25
 # Rounding in φ, in ulps of its terms.
 PHI_ULPS = 10
+# Among curved constraints, no variable moves more than this many times its reach in one step.
+LONGEST_STEP = 2.0
 
 
 @record
@@ -80,6 +82,10 @@ def _longest(view: View, *pairs: tuple[Array, Array]) -> Array:
 def _primal_length(view: View, step: Iterate) -> Array:
     here = view.own.iterate
     length = _longest(view, (here.slacks, step.slacks), (here.gaps, step.gaps))
+    # Where the model is flat, the filter would let x jump to wherever a curved constraint holds.
+    stride = max_abs(step.x / jnp.maximum(view.local.reach, view.own.scaling.of_x))
+    is_curved = jnp.any(view.state.scales.bend > 0)
+    length = jnp.minimum(length, jnp.where(is_curved, LONGEST_STEP / stride, 1))
     return jnp.minimum(length, view.state.progress.longest)
 
 

@@ -35,6 +35,10 @@ from jaxsqp._src.sparse.matrix import Symmetric
 FILTER_SIZE = 32
 # g <= 0 stops being a condition on trial points if it has cut a step to this length.
 BLOCKED = 1e-2
+# A step shorter than this is no progress towards feasibility, and restoration soon takes over.
+CRAWL = 1e-3
+# A step that had to be halved this often shows the model to be good only nearby.
+MISLEADING = 3
 
 
 @record
@@ -56,6 +60,14 @@ def _hessian(state: State) -> Symmetric:
 
     known = state.hessian[0]
     return Symmetric(usable(known.diagonal), known.lower.with_entries(usable(known.lower.entries)))
+
+
+def _damping(damping: Array, failed: Array, misled: Array) -> Array:
+    """It follows the searches as a trust region would, and half as fast as it follows failures."""
+    factor, least = progress.DAMPING_GROWTH**0.5, progress.LEAST_DAMPING
+    lighter = jnp.where(damping < factor * least**2, 0, damping / factor)
+    raised = jnp.where(failed, progress.heavier(damping), factor * jnp.maximum(damping, least))
+    return jnp.where(failed | misled, raised, lighter)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,8 +133,6 @@ class Interior(Method):
         trial = line_search.first_trial(
             View(problem, state, local, step.own), step.system, step.line
         )
-        if not self.may_be_warm:
-            return trial
         centring = replace(
             trial, x=step.own.proposed.x, length=0 * trial.length, finished=trial.accepted
         )
@@ -133,8 +143,6 @@ class Interior(Method):
     ) -> Trial:
         view = View(problem, state, local, step.own)
         judged = line_search.judge(view, step.residuals, step.system, step.line, trial, values)
-        if not self.may_be_warm:
-            return judged
         centred = replace(
             trial, accepted=all_finite(values.fun, values.constraints), finished=~trial.finished
         )
@@ -154,39 +162,25 @@ class Interior(Method):
         unguards = trial.own.left_g & (~accepted | (trial.length < BLOCKED))
         failed = searched & ~accepted & ~unguards
         known = newton.remembered(own.regularisation, step.system)
-        lighter = known.damping / progress.DAMPING_GROWTH**0.5
-        lighter = jnp.where(lighter < progress.LEAST_DAMPING**2, 0, lighter)
+        damping = _damping(known.damping, failed, searched & (trial.own.halvings >= MISLEADING))
         estimated = start.with_estimate(view, step.system.solution)
         barred = line_search.augmented_filter(view, step.line, trial)
+        was_centred = (own.stage == MEASURE) & ~start.is_warm(state)
         own = replace(
             own,
             iterate=choose(own.stage == ESTIMATE, estimated, own.iterate),
             proposed=choose(view.estimating, own.proposed, line_search.moved(view, trial)),
-            stage=jnp.int32(ITERATE),
+            stage=jnp.where(was_centred, ESTIMATE, jnp.int32(ITERATE)),
             filter=choose(searched & ~unguards, barred, own.filter),
-            regularisation=replace(
-                known, damping=jnp.where(failed, progress.heavier(known.damping), lighter)
-            ),
+            regularisation=replace(known, damping=damping),
             guards=own.guards & ~unguards,
             nearly_done=step.passes,
         )
         duals = jnp.where(accepted, own.proposed.duals, own.iterate.duals)
         duals = jnp.where(state.restoring, 0, convergence.general_multipliers(view, duals))
-        crawls = (
-            accepted
-            & searched
-            & (trial.length < 1e-3)
-            & (local.infeasibility > 1)
-            & ~state.restoring
-        )
-        # At the noise floor, only a smaller error is progress.
-        gained = (
-            accepted
-            & searched
-            & line_search.has_gained(step.line, trial)
-            & ~step.at_noise_floor
-            & ~crawls
-        )
+        crawls = (trial.length < CRAWL) & (local.infeasibility > 1) & ~state.restoring
+        gained = accepted & searched & line_search.has_gained(step.line, trial) & ~crawls
+        gained &= ~step.at_noise_floor  # where only a smaller error is progress
         return Conclusion(own, problem.padded(duals), gained, failed)
 
     def update(self, problem: Problem, state: State, there: Point, change: Array) -> Memory:

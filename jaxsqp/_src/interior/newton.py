@@ -30,6 +30,8 @@ USABLE = 1 / 3
 MOST_SOLVES = 5
 # Restoration has many solutions. Damping of this share of the root of mu picks a near one.
 PROXIMITY = 1e-2
+# A scaled multiplier changes by about this much at most, or doubles. Less slows stiff dynamics.
+DUAL_STEP = 1e4
 
 
 @record
@@ -62,6 +64,15 @@ class Newton(Attempt):
         return self.matrix.solve(view.structure.plan, self.factors, right, goal, MOST_SOLVES)[0]
 
 
+def _elasticity(view: View, found: Residuals) -> Array:
+    """Dual regularisation that follows the residual, as in stabilised SQP. Where linearisations
+    conflict it bounds the change of the multipliers, and elsewhere it is of second order."""
+    weights, scale = view.weights, view.objective_scale
+    most = jnp.maximum(DUAL_STEP, max_abs(view.own.iterate.duals * scale / weights))
+    amount = max_abs(weights * found.constraints) / most * scale / weights**2
+    return jnp.where(view.restoring | view.estimating, 0, amount)
+
+
 def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, Array]:
     """The matrix and the right side. To estimate multipliers, the Hessian is the metric instead."""
     own, point, estimating = view.own, view.local.point, view.estimating
@@ -81,7 +92,7 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
         hessian.lower.with_entries(jnp.where(estimating, 0, hessian.lower.entries)),
     )
     softness = jnp.where(view.restoring, view.weights**-2, 0)
-    dual_diagonal = view.padded(iterate.slacks / of_g) + softness
+    dual_diagonal = view.padded(iterate.slacks / of_g) + softness + _elasticity(view, found)
     push = jnp.where(estimating, -view.on_x(iterate.bound_duals), mu * barrier.gradient(view))
     primal = found.constraints + view.padded(mu / of_g - iterate.slacks) - softness * iterate.duals
     right = -jnp.concatenate([found.gradient + push, jnp.where(estimating, 0, primal)])

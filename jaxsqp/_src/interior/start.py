@@ -5,13 +5,13 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import max_abs
+from jaxsqp._src.algebra.dense import SAME_SCALE, max_abs, ratio
 from jaxsqp._src.control import choose
 from jaxsqp._src.driver.state import State
 from jaxsqp._src.interior import barrier
-from jaxsqp._src.interior.state import ESTIMATE, ITERATE, Filter, Iterate, Memory, Scaling
+from jaxsqp._src.interior.state import ESTIMATE, ITERATE, MEASURE, Filter, Iterate, Memory, Scaling
 from jaxsqp._src.interior.view import Sides, View
-from jaxsqp._src.sparse.matrix import Symmetric
+from jaxsqp._src.sparse.matrix import Symmetric, largest_in_rows
 
 # A cold start keeps this share of each variable's scale from its bounds (κ₁ of the paper).
 PUSH = 1e-2
@@ -43,10 +43,27 @@ def inside(sides: Sides, state: State, x: Array) -> Array:
     return jnp.clip(x, problem.lower + room[0], problem.upper - room[1])
 
 
+def _distances(view: View) -> Array:
+    """How far each variable may have to go: its reach, or its share of the way to feasibility."""
+    local, count, jacobian = view.local, view.problem.general, view.local.point.jacobian
+    reach, violations = local.reach, local.violations[:count]
+    rates = abs(jacobian).times(reach)
+    # In multiples of the reach. Curvature may get there long before a faint gradient does.
+    ways = jnp.minimum(ratio(violations, rates), jnp.sqrt(violations / view.state.scales.bend))
+    shares = jnp.where((rates > 0) & (violations > 0), ways / rates, 0)
+    direct = reach * jnp.maximum(reach * largest_in_rows(jacobian.T, shares), 1)
+    # One that only occurs beside such variables has to keep up with them.
+    rates = abs(jacobian).times(direct)
+    influence = largest_in_rows(jacobian.T, jnp.where(rates > 0, 1 / rates, 0))
+    most = jnp.max(direct / reach) * reach
+    return jnp.maximum(direct, jnp.where(influence > 0, jnp.minimum(1 / influence, most), 0))
+
+
 def _scaling(view: View, hessian: Symmetric) -> Scaling:
     """The factors that make gradients moderate. At a stationary start, curvature stands in."""
     point, width = view.local.point, view.problem.upper - view.problem.lower
-    of_x = jnp.where(view.free, jnp.minimum(jnp.minimum(10 * view.local.reach, 1), width), 1)
+    of_x = jnp.maximum(jnp.minimum(1, SAME_SCALE * view.local.reach), _distances(view) / STEEPEST)
+    of_x = jnp.where(view.free, jnp.minimum(of_x, width), 1)
 
     def factor(steepest: Array, extent: Array) -> Array:
         raised = jnp.where(extent > 0, jnp.maximum(1 / (STEEPEST * extent), 1), 1)
@@ -66,7 +83,17 @@ def _cold(view: View, room: Array) -> Memory:
     of_bounds = 1 / jnp.maximum(known.of_x[None], own.iterate.gaps / STEEPEST) / known.of_f
     iterate = replace(own.iterate, slacks=slacks, duals=duals)
     iterate = replace(iterate, bound_duals=jnp.where(view.binding, of_bounds, 0))
-    return replace(own, iterate=iterate, mu=FIRST_MU / known.of_f, stage=jnp.int32(ESTIMATE))
+    # A variable that has turned out to be large starts further from its bounds.
+    room = jnp.where(view.binding & (known.of_x > 1)[None], PUSH * known.of_x[None], 0)
+    x = iterate.x + view.on_x(jnp.maximum(room - iterate.gaps, 0))
+    moves = jnp.any(x != iterate.x)
+    return replace(
+        own,
+        iterate=iterate,
+        proposed=view.placed(iterate, x),
+        mu=FIRST_MU / known.of_f,
+        stage=jnp.where(moves, jnp.int32(MEASURE), ESTIMATE),
+    )
 
 
 def _warm(view: View, room: Array) -> Memory:
