@@ -9,7 +9,9 @@ from pathlib import Path
 SUITES = (
     "batches",
     "latency",
+    "first_call",
     "sparse",
+    "wide",
     "fits",
     "lockstep",
     "portfolio",

@@ -89,13 +89,14 @@ def _load(name: str, module: str) -> Problem:
     return Problem(lambda x: source.objective(x, source.args), g, h, (lower, upper), x0)
 
 
-def _jaxsqp(problem: Problem, hessian: str) -> Result:
+def _jaxsqp(problem: Problem, hessian: str, method: str = "auto") -> Result:
     sol = jaxsqp.solve(
         problem.f,
         problem.g,
         problem.x0,
         problem.h,
         problem.bounds,
+        method=method,
         hessian=hessian,
         max_iter=MAX_ITER,
     )
@@ -152,6 +153,8 @@ def _verdicts(name: str, module: str) -> dict[str, dict[str, Any]]:
     results = {
         "jaxsqp": _jaxsqp(problem, "bfgs"),
         "jaxsqp, exact": _jaxsqp(problem, "exact"),
+        "jaxsqp, interior": _jaxsqp(problem, "exact", "interior"),
+        "jaxsqp, limited memory": _jaxsqp(problem, "lbfgs"),
         **_peers(problem, judge),
     }
     if re.fullmatch(r"HS\d+", name):

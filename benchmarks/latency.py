@@ -1,6 +1,5 @@
-"""One solve at a time: a compiled call, and the first call."""
+"""One compiled solve at a time."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,6 @@ from benchmarks.timing import isolated, race
 from jaxsqp._src.tools.table1 import TABLE_1
 
 CALLS = 64
-FIRST_CALL_ROUNDS = 2
 
 
 def _solver(library: str, name: str) -> Callable[[jax.Array], jax.Array]:
@@ -60,17 +58,6 @@ def compiled_call(name: str) -> dict[str, float]:
     }
 
 
-def first_call(library: str, under_jit: bool) -> float:
-    """Seconds from nothing traced to the answer of HS113."""
-    solve, problem = _solver(library, "HS113"), TABLE_1["HS113"]
-    x0 = jnp.asarray(problem.start, float).block_until_ready()
-    start = time.perf_counter()
-    x = (jax.jit(solve) if under_jit else solve)(x0).block_until_ready()
-    seconds = time.perf_counter() - start
-    np.testing.assert_allclose(problem.f(x), problem.optimum, rtol=1e-6)
-    return seconds
-
-
 def report() -> dict[str, Any]:
     results: dict[str, Any] = {
         name: isolated(compiled_call, name) for name in workloads.TABLE_PROBLEMS
@@ -78,18 +65,4 @@ def report() -> dict[str, Any]:
     print("\nOne compiled call, µs")
     for name, row in results.items():
         print(f"  {name:6}" + "".join(f"  {solver} {value:.0f}" for solver, value in row.items()))
-    cases = {
-        "jaxsqp": ("jaxsqp", False),
-        "jaxsqp under jit": ("jaxsqp", True),
-        "slsqp-jax": ("slsqp-jax", False),
-    }
-    rounds = [
-        {label: isolated(first_call, *case) for label, case in cases.items()}
-        for _ in range(FIRST_CALL_ROUNDS)
-    ]
-    results["first call"] = {label: min(row[label] for row in rounds) for label in cases}
-    print(
-        "First call on HS113, s:"
-        + "".join(f"  {label} {value:.2f}" for label, value in results["first call"].items())
-    )
     return results

@@ -1,8 +1,8 @@
 """Check random programs against plain JAX: `python tests/fuzz.py FIRST COUNT [PER_SOLVE]`.
 
-Each program's value and first two derivatives are compared after each rewrite. Then every PER_SOLVE
-programs go together through `grad` of `vmap` of `solve`, or through a plain call. A line is printed
-before each stage, so that an abort names its seed.
+Each program's value and first two derivatives are compared after each rewrite, and with the
+sparsity that is found. Then every PER_SOLVE programs go together through `grad` of `vmap` of
+`solve`, or through a plain call. A line is printed before each stage, so an abort names its seed.
 """
 
 import sys
@@ -16,6 +16,7 @@ from random_programs import N, program
 from jaxsqp import solve
 from jaxsqp._src.compiler import kernel
 from jaxsqp._src.compiler.rolling import loops
+from jaxsqp._src.tracing import sparsity
 from jaxsqp._src.tracing.layout import Layout
 from jaxsqp._src.tracing.trace import trace
 
@@ -56,6 +57,19 @@ def check_rewrites(seed):
     return reference
 
 
+def check_patterns(seed, count=3):
+    """Copies of the program along a longer x. No entry of a derivative may be outside a pattern."""
+    x, one = np.random.default_rng(seed).normal(size=N + 2 * (count - 1)), program(seed)
+    g = lambda x, *args: jnp.stack([one(x[2 * k : 2 * k + N], *args) for k in range(count)])
+    found = sparsity.find(*trace(lambda x, *_: x[0], g, None, Layout.of(x), ARGS))
+    reference = plain(one)
+    for k in range(count):
+        own = slice(2 * k, 2 * k + N)
+        _, gradient, hessian = map(np.asarray, reference(x[own]))
+        assert not gradient[found.jacobian.toarray()[k, own] == 0].any()
+        assert not hessian[found.hessian.toarray()[own, own] == 0].any()
+
+
 def check_solves(seeds, references):
     """x minimises ‖x − target‖²/2 + WEIGHT·(the first programs). The others fill an inactive g."""
     half = (len(seeds) + 1) // 2
@@ -91,6 +105,7 @@ def main(first, count, per_solve=1):
         for seed in seeds:
             print("rewriting", seed, flush=True)
             references.append(check_rewrites(seed))
+            check_patterns(seed)
         print("solving", seeds, flush=True)
         solved += check_solves(seeds, references)
         jax.clear_caches()

@@ -8,7 +8,7 @@ from helpers import ROOT
 
 SOURCE = ROOT / "jaxsqp" / "_src"
 PAGE = (ROOT / "docs" / "code.md").read_text()
-METHODS = "active_set", "interior"
+METHODS = "active_set", "interior", "limited_memory", "luo2011"
 ORDER = [
     tuple(name.removesuffix(".py").strip("/").split("/"))
     for cell in re.findall(r"^\| (`.*?) \|", PAGE, re.MULTILINE)
@@ -32,7 +32,7 @@ USES = {module: set(imports(path)) for module, path in MODULES.items()}
 
 
 def test_the_tables_list_every_folder():
-    in_method = {module[:2] for module in MODULES if module[0] in METHODS}
+    in_method = {module[:2] for module in MODULES if module[0] in (*METHODS, "driver")}
     assert sorted(ORDER) == sorted({module[:1] for module in MODULES} | in_method)
 
 

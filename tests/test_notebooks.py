@@ -1,23 +1,47 @@
+"""The notebooks run, and print the right numbers. Run this file to store their outputs."""
+
+import re
+import sys
+
 import nbformat
 import pytest
 from helpers import ROOT
 from nbclient import NotebookClient
 
-# Something that each notebook prints only if its solves went right.
+PATHS = sorted(ROOT.glob("notebooks/*.ipynb"))
+# For each notebook, what comes before a number that it prints last, and the range of that number.
 EXPECTED = {
-    "01_quick_start": "Every result is within 1e-07",
-    "02_circle_packing": "min -0.148204",  # the best known packing of ten discs
-    "03_mpc": "45 of 45 lanes converged",
-    "04_learning": "learned centre: [",
-    "05_trajectory": "the peak acceleration is 0.50",
-    "06_fit": "500 of 500 refits converged",
+    "01_quick_start": {"fun": (0.045674, 0.045675), "Every result is within": (0, 1e-7)},
+    "02_circle_packing": {"fun +min": (-0.148205, -0.148204)},  # the best known, for ten discs
+    "03_mpc": {r"(?=45 of 45)": (45, 45)},
+    "04_learning": {r"centre: \[": (0.95, 1.05), r"centre: \[ *\S+": (0.45, 0.55)},
+    "05_trajectory": {"the peak acceleration is": (0.495, 0.505)},
+    "06_fit": {r"(?=500 of 500)": (500, 500), "clearance:": (0.22, 0.28), "dose:": (7.4, 8.6)},
+    "07_beam": {"limited-memory method made it": (5, 20), "no iterate used more than": (0.39, 0.4)},
 }
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebook_runs_and_draws(path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=250).execute()
+def executed(path):
+    return NotebookClient(nbformat.read(path, 4), timeout=250, record_timing=False).execute()
+
+
+def check(notebook, expected):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert EXPECTED[path.stem] in "".join(output.get("text", "") for output in outputs)
+    text = "".join(output.get("text", "") for output in outputs)
+    for words, (low, high) in expected.items():
+        assert low <= float(re.findall(words + r" *(-?\d[-\d.e]*\d)", text)[-1]) <= high, text
+    assert "nan" not in re.findall("[a-z]+", text.lower())
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
+def test_notebook_as_stored_and_as_run(path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    check(nbformat.read(path, 4), EXPECTED[path.stem])
+    check(executed(path), EXPECTED[path.stem])
+
+
+if __name__ == "__main__":
+    for path in PATHS:
+        if path.stem in sys.argv[1:] or not sys.argv[1:]:
+            nbformat.write(executed(path), path)

@@ -94,7 +94,10 @@ def test_aux_in_multistart():
         (lambda: solve(lambda x: (x @ x, "text"), None, [1.0], has_aux=True), "aux contains"),
         (lambda: solve(lambda x: (x @ x, x), None, [1.0]), "has_aux=True"),
         (lambda: least_squares(lambda x: x[:0], None, [1.0]), "nothing to fit"),
-        (lambda: least_squares(jnp.sin, None, [1.0], loss="huber"), "unexpected keyword argument"),
+        (lambda: least_squares(jnp.sin, None, [1.0], xtol=1e-3), "unexpected keyword argument"),
+        (lambda: least_squares(jnp.sin, None, [1.0], loss="hubert"), "not a known loss"),
+        (lambda: least_squares(jnp.sin, None, [1.0], f_scale=0), "positive number"),
+        (lambda: solve(jnp.sum, None, {"net": [np.ones(2), jnp.tanh]}), r"x0\['net'\]\[1\].*eqx"),
     ],
 )
 def test_mistakes(call, words):

@@ -241,3 +241,44 @@ def test_identities_hold_nothing_in_the_solution_or_its_derivative(dtype):
     (x, success), (slope, _) = jax.jit(lambda t: jax.jvp(nearest, (t,), (t,)))(target)
     assert success
     assert_allclose([x, slope], [target, target], rtol=1e-4)
+
+
+def test_a_solution_far_from_the_start_is_no_infeasibility():
+    """Receipts less payments must come to a large sum, so there are no payments."""
+    cost, balance = lambda z: jnp.sum(z[:60] + 2 * z[60:]), lambda z, due: z[:60] - z[60:] - due
+    for due in (1e-3, 1e8, 1e13):
+        sol = solve(lambda z, _: cost(z), None, START, balance, (0, None), (jnp.array(due),))
+        assert sol.success and sol.method == "interior"
+        assert_allclose(sol.fun, 60 * due, rtol=1e-6)
+
+
+def test_curved_equalities_that_others_imply():
+    """A unit vector turns in equal steps, and its length is also stated at every node."""
+    steps = 40
+
+    def turns(z):
+        u, v, angle = z[: steps + 1], z[steps + 1 : -steps], z[-steps:]
+        c, s = jnp.cos(angle), jnp.sin(angle)
+        moves = u[1:] - c * u[:-1] + s * v[:-1], v[1:] - s * u[:-1] - c * v[:-1]
+        return [*moves, u**2 + v**2 - 1, u[0] - 1, v[0], u[-1] - np.cos(1.2)]
+
+    start = np.r_[np.full(steps + 1, 0.9), np.full(steps + 1, 0.3), np.full(steps, 0.01)]
+    sol = solve(lambda z: jnp.sum(z[-steps:] ** 2), None, start, turns)
+    assert sol.success and sol.method == "interior" and sol.iterations < 60
+    assert_allclose(sol.x[-steps:], 1.2 / steps, atol=1e-6)
+
+
+def test_a_wave_under_a_ceiling_that_it_only_touches():
+    random = np.random.default_rng(0)
+    places, starts = random.uniform(-5, 5, 100), random.uniform([-5, -2], [5, 2], (100, 2))
+    away, ceiling = lambda x, t: jnp.sqrt(1 + (x[0] - t) ** 2), lambda x, _: x[1] - 2
+    wave = lambda x, _: x[1] - 2 * jnp.cos(x[0])
+    nearest = lambda x0, t: solve(away, ceiling, x0, wave, args=(t,), method="interior")
+    sol = jax.vmap(nearest)(starts, places)
+    assert sol.success.mean() >= 0.99
+    assert_allclose(sol.fun[sol.success], 1, atol=1e-6)
+
+
+def test_the_message_names_a_conflict():
+    lower = np.where(np.arange(N) == 7, 0.9, -0.5)
+    assert "These conflict: g[7] and the lower bound of x[7]." in budget(lower=lower).message

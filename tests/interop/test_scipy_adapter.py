@@ -134,3 +134,16 @@ def test_any_iterable_of_constraints_and_a_forward_only_objective():
     rows = ({"type": "ineq", "fun": lambda x, k=k: x[k] - k - 1} for k in range(2))
     result = minimize(f, [5, 5], method=scipy_method, constraints=rows)
     assert_allclose([*result.x, *result.jac], [1, 2, 2, 4])
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+def test_a_trace_counts_only_if_it_agrees_with_a_plain_call():
+    def guarded(x):
+        try:
+            return float(x[0] - 2) ** 2
+        except TypeError:  # which a tracer raises
+            return 1e10
+
+    assert_allclose(minimize(guarded, [0.0], method=scipy_method).x, 2, atol=1e-6)
+    with pytest.raises(IndexError):
+        minimize(lambda x: x[0] ** 2 + (x[1] - 1) ** 2, [1.0], method=scipy_method)

@@ -1,5 +1,7 @@
 """Patterns against dense Jacobians by autodiff, at a point where nothing vanishes by chance."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,6 +21,8 @@ N = 40
 RANDOM = np.random.default_rng(0)
 X, PLACES = RANDOM.uniform(0.5, 1.5, N), RANDOM.integers(-N, N, 25)
 BAND = np.eye(N) * 2 - np.eye(N, k=3)
+SMALL_BAND = jax_sparse.BCOO.fromdense(BAND[:10, :10])
+PAIRS = np.column_stack([np.arange(25), PLACES % N])
 
 
 @jax.custom_vjp
@@ -70,6 +74,19 @@ EXACT = {
     ),
     "custom rules": lambda x: [mirrored(x), jax.checkpoint(jax.nn.softplus)(x)],
     "reverse only": reverse_only,
+    "index that XLA rounds": lambda x: x[jnp.linspace(0, N - 1, 196).astype(int)],
+    "assembled matrix": lambda x: (
+        functools.reduce(
+            lambda a, k: a.at[k : k + 2 + k % 3, k : k + 2].add(1.0), range(N - 4), jnp.eye(N)
+        )
+        @ x
+    ),
+    "index in a loop": lambda x: lax.fori_loop(
+        0, N - 1, lambda i, y: y.at[i].set(x[i + 1] - x[i]), jnp.zeros(N)
+    ),
+    "index in a branch": lambda x: lax.cond(x[0] > 0, lambda: x[PLACES], lambda: x[PLACES] ** 2),
+    "BCOO under vmap": lambda x: jax.vmap(lambda row: SMALL_BAND @ row)(x.reshape(4, 10)),
+    "BCOO of variables": lambda x: jax_sparse.BCOO((x[:25], PAIRS), shape=(N, N)) @ x,
 }
 
 

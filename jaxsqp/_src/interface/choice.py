@@ -68,7 +68,7 @@ def _suits_limited_memory(functions: Functions) -> bool:
     if count > _most_constraints(functions):
         return False
     if functions.dense_entries > MAX_DENSE_ENTRIES:
-        return True
+        return not functions.forms_pairs  # which would take the memory that a dense method does
     # A fit's own Hessian model saves most of the iterations, and is worth three times the size.
     least = LEAST_LIMITED_MEMORY * (3 if functions.residuals else 1)
     return n >= least and count <= MOST_DENSITY * n

@@ -29,7 +29,6 @@ from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
 from jaxsqp._src.interface.stepping import Compiled, Stepper, Stop
 from jaxsqp._src.interface.watcher import Watcher
 from jaxsqp._src.lanes.launch import run_lanes
-from jaxsqp._src.limited_memory.pairs import MEMORY
 from jaxsqp._src.model.oracle import Oracle
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
@@ -61,10 +60,9 @@ def _pass_seconds(program: Program, inputs: Inputs) -> float:
         return np.inf
     if structure is not None:
         return (structure.sweeps * functions.work + structure.plan.work) / SPEED
-    if program.settings.is_dense:
-        return (functions.jacobian_work + functions.dense_entries * functions.n) / SPEED
-    rows = 2 * MEMORY + functions.constraint_count
-    return (functions.jacobian_work + functions.n * rows**2) / SPEED
+    # Every method factorises its largest array, or multiplies it by its transpose.
+    bulk = program.method(inputs).bulk(functions.n, functions.constraint_count)
+    return (functions.jacobian_work + bulk**2 / functions.n) / SPEED
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,86 @@
+"""Standard errors and robust losses, beside SciPy and beside the spread of many fits."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from jaxsqp import Fit, least_squares
+
+T, TRUTH, NOISE = np.linspace(0, 4, 80), np.array([3, 0.8, 0.5]), 0.02
+CLEAN = TRUTH[0] * np.exp(-TRUTH[1] * T) + TRUTH[2]
+COPIES = CLEAN + NOISE * np.random.default_rng(0).normal(size=(1000, T.size))
+OUTLIERS = 2.0 * (np.arange(T.size) % 9 == 4)
+
+
+def model(t, height, rate, floor):
+    return height * jnp.exp(-rate * t) + floor
+
+
+def residuals(p, y):
+    return model(T, *p) - y
+
+
+@pytest.mark.parametrize(("loss", "shift"), [("linear", 0), ("cauchy", OUTLIERS)])
+def test_errors_match_the_spread_of_many_fits(loss, shift):
+    given = {"loss": loss, "f_scale": 0.05, "covariance": True}
+    fit = jax.vmap(lambda y: least_squares(residuals, None, TRUTH, args=(y,), **given))(
+        COPIES + shift
+    )
+    assert fit.success.all()
+    assert_allclose(fit.standard_errors.mean(0), fit.x.std(0), rtol=0.08)
+
+
+@pytest.mark.parametrize("absolute", [False, True])
+def test_covariance_is_that_of_curve_fit(absolute):
+    scaled = lambda p: residuals([p["height"], *p["rest"]], COPIES[0]) / NOISE
+    start = {"height": 1.0, "rest": [1.0, 1.0]}
+    fit = least_squares(scaled, None, start, covariance=True, absolute_sigma=absolute)
+    _, expected = scipy.optimize.curve_fit(model, T, COPIES[0], TRUTH, 0 * T + NOISE, absolute)
+    assert_allclose(fit.covariance, expected, rtol=1e-4)
+    assert_allclose(fit.standard_errors["rest"], np.diag(expected)[1:] ** 0.5, rtol=1e-4)
+    assert isinstance(pickle.loads(pickle.dumps(fit)), Fit)
+
+
+def test_constraints_bounds_undetermined_parameters_and_failure():
+    """Two shares add up to one, two factors count only as a product, and the last is on a bound."""
+    shares, levels = np.random.default_rng(0).normal([[0.3], [2]], 0.05, (2, 40))
+    misses = lambda p, shares: [p[0] - shares, p[2] * p[3] + p[4] - levels, p[4] + 1]
+    given = {"h": lambda p, _: p[0] + p[1] - 1, "bounds": (0, None), "covariance": True}
+    fit, failed = (
+        least_squares(misses, None, np.full(5, 0.5), args=(data,), **given)
+        for data in (shares, shares * np.nan)
+    )
+    error = np.sqrt((40 * shares.var() + 40 * levels.var() + 1) / (81 - 2) / 40)
+    assert_allclose(fit.standard_errors, [error, error, np.inf, np.inf, 0], rtol=1e-6, atol=1e-12)
+    assert_allclose(fit.covariance[0, 1], -(error**2), rtol=1e-6)
+    assert np.isnan(failed.standard_errors).all()
+
+
+def test_the_derivative_of_an_error():
+    """That of a slope through the origin is 1/‖t‖."""
+
+    def error(t):
+        given = {"covariance": True, "absolute_sigma": True}
+        return least_squares(lambda p: p * t - 1, None, 1.0, **given).standard_errors
+
+    assert_allclose(jax.jit(jax.grad(error))(T), -T / np.linalg.norm(T) ** 3, atol=1e-12)
+
+
+def fair(z):
+    return [jnp.log1p(2 * z) / 2, 1 / (1 + 2 * z), -2 / (1 + 2 * z) ** 2]
+
+
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "arctan", fair])
+def test_losses_are_those_of_scipy(loss):
+    given = {"loss": loss, "f_scale": 0.1, "args": (COPIES[0] + OUTLIERS,)}
+    found = least_squares(residuals, None, TRUTH, **given)
+    given["loss"] = (lambda z: np.array(loss(z))) if callable(loss) else loss
+    tight = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+    peer = scipy.optimize.least_squares(residuals, TRUTH, "3-point", **given, **tight)
+    assert found.success
+    assert_allclose([*found.x, found.fun], [*peer.x, peer.cost], rtol=1e-6)
