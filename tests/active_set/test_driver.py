@@ -112,6 +112,7 @@ def test_large_problem_uses_the_blocked_factorisations(hessian):
         np.zeros(y.size),
         h=lambda x: [x.sum() - 1, 2 - 2 * x.sum()],
         bounds=(0, None),
+        method="active-set",
         hessian=hessian,
     )
     assert sol.success

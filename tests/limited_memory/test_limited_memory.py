@@ -159,13 +159,14 @@ import jax, jax.numpy as jnp, numpy as np, jaxsqp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 y = np.linspace(-1, 2, 4000)
-for kind in AxisType.Auto, AxisType.Explicit:
-    sharding = NamedSharding(jax.make_mesh((2,), ("x",), (kind,)), PartitionSpec("x"))
-    x0, target = jax.device_put((np.zeros(4000), y), sharding)
-    f, g = lambda x, y: jnp.sum((x - y) ** 2), lambda x, _: jnp.sum(x**2) - 1
-    sol = jaxsqp.solve(f, g, x0, args=(target,), hessian="lbfgs")
-    assert sol.success and np.allclose(sol.x, y / np.linalg.norm(y), atol=1e-5)
-    assert sol.x.sharding.is_equivalent_to(sharding, 1), sol.x.sharding
+f = lambda x, y: jnp.sum((x - y) ** 2) + 0 * x.sum() ** 2
+nearest = lambda x0, y: jaxsqp.solve(f, None, x0, bounds=(0, 1), args=(y,), hessian="lbfgs")
+sharding = NamedSharding(jax.make_mesh((2,), ("x",), (AxisType.Explicit,)), PartitionSpec("x"))
+x0, target = jax.device_put((np.zeros(4000), y), sharding)
+sol = nearest(x0, target)
+assert sol.success and np.allclose(sol.x, np.clip(y, 0, 1), atol=1e-5)
+assert sol.x.sharding == sharding, sol.x.sharding
+assert jax.eval_shape(nearest, x0, target).x.sharding.spec == sharding.spec
 """
 
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsqp._src.active_set import convergence, gauss_newton, hessian_update, subproblem
 from jaxsqp._src.active_set.gauss_newton import FitMemory
-from jaxsqp._src.active_set.state import Direction, Memory, Model, Step
+from jaxsqp._src.active_set.state import Memory, Model, Step
 from jaxsqp._src.algebra.convexification import FLAT_STEP
 from jaxsqp._src.algebra.dense import all_finite, max_abs, vecmat
 from jaxsqp._src.control import choose
@@ -17,22 +17,8 @@ from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, W
 from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.model.problem import Point, Problem, Values
 from jaxsqp._src.sqp import line_search, merit
-from jaxsqp._src.sqp.direction import RELAXATION
+from jaxsqp._src.sqp.direction import RELAXATION, restrained
 from jaxsqp._src.sqp.line_search import Search
-
-# The next Hessian's multipliers are at most this many times a first-order estimate.
-MULTIPLIER_CAP = 10.0
-
-
-def _restrained(local: Local, direction: Direction) -> Array:
-    """The multipliers grow with H, and H with them. So they are held to an estimate without H·d."""
-    working, multipliers = direction.working, direction.multipliers
-    estimate = jnp.abs(vecmat(working.gradient, working.dual)) * working.gather(local.scale)
-    limit = MULTIPLIER_CAP * max_abs(
-        jnp.maximum(estimate, jnp.abs(local.point.gradient) * local.size)
-    )
-    largest = max_abs(multipliers * local.scale)
-    return multipliers * jnp.where(largest > limit, limit / largest, 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -141,10 +127,12 @@ class ActiveSet(Method):
             radius=jnp.where(accepted, line_search.next_radius(local, trial), own.radius),
             repeated=step.rebuilds,
         )
-        multipliers = jnp.where(accepted, _restrained(local, direction), direction.multipliers)
+        frame, multipliers = direction.working, direction.multipliers
+        estimate = vecmat(frame.gradient, frame.dual) * frame.gather(local.scale)
+        multipliers = jnp.where(accepted, restrained(local, multipliers, estimate), multipliers)
         multipliers = jnp.where(direction.consistent, multipliers, state.multipliers)
         return Conclusion(
-            memory, multipliers, accepted & step.merit.has_fallen_to(trial.own.merit), failed
+            memory, multipliers, line_search.has_gained(problem, state, step.merit, trial), failed
         )
 
     def update(self, problem: Problem, state: State, there: Point, change: Array) -> Memory:

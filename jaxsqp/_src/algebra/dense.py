@@ -20,9 +20,6 @@ TINY_PRODUCT = 1024
 # Multiples of the golden ratio spread evenly and share no symmetry with a user's problem. This is
 # its fractional part in 32 bits.
 GOLDEN_RATIO = np.uint32(2**32 * (5**0.5 - 1) / 2)
-# Sizes are only orders, and a false difference of scale slows an iterative method by its square.
-# So sizes within this factor of the typical one count as the same.
-SAME_SCALE = 10.0
 # A longer constant is computed in the program. Built in, it would slow compilation.
 LONGEST_CONSTANT = 1024
 
@@ -129,11 +126,6 @@ def irregular_vector(like: Array) -> Array:
     turns = (positions(like.size) + 1).astype(np.uint32) * GOLDEN_RATIO
     fraction = turns.astype(like.dtype) / 2.0**32
     return jnp.asarray(fraction - (fraction < 1 / 2), like.dtype)
-
-
-def evened(least: Array, most: Array) -> Array:
-    """Sizes that are as much alike as these estimates and `SAME_SCALE` allow."""
-    return jnp.clip(jnp.exp(jnp.mean(jnp.log(most))), least / SAME_SCALE, most * SAME_SCALE)
 
 
 def stiffness(hessian: Array, change: Array, size: Array, reach: Array) -> Array:

@@ -7,7 +7,7 @@ Conjugate gradients solve it on the null space of the active constraints (Gould,
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import evened, max_abs
+from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import loop, record
 from jaxsqp._src.model.oracle import Oracle
 from jaxsqp._src.model.problem import Point
@@ -56,7 +56,7 @@ def factorise(
         lower |= (problem.lower == problem.upper) & ~upper
         active = jnp.concatenate([active[: problem.general], lower, upper & ~lower])
     general, lower, upper = point.split(active)
-    scale = jnp.where(lower | upper, 0, evened(size, size))
+    scale = jnp.where(lower | upper, 0, size)
     normals = jnp.where(general[:, None], point.jacobian * scale[None, :], 0)
     lengths = jnp.max(jnp.abs(normals), axis=1, keepdims=True)
     lengths = jnp.where(lengths > 0, lengths, 1)

@@ -138,6 +138,10 @@ class Method(abc.ABC):
     def update(self, problem: Problem, state: State, there: Point, change: Array) -> Any:
         """Its own state after the move to `there`, over which ∇L changed by `change`."""
 
+    def size(self, state: State) -> Array:
+        """`Outcome.size`."""
+        return state.scales.reach(state.best.x)
+
     @abc.abstractmethod
     def basis(self, state: State) -> Array:
         """`Outcome.basis`."""

@@ -132,6 +132,5 @@ def outcome(method: Method, problem: Problem, state: State) -> Outcome:
     """In the precision of the user's variables."""
     basis, best = method.basis(state), state.best
     basis = jnp.where(~state.restoring & all_finite(basis, best.optimality), basis, 0)
-    size = state.scales.reach(best.x)
-    found = Outcome(best, state.status, state.iterations, size, basis, state.history)
+    found = Outcome(best, state.status, state.iterations, method.size(state), basis, state.history)
     return control.cast(found, problem.dtype)

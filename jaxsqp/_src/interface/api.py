@@ -227,7 +227,12 @@ def prepare(
     choices = given.method, given.hessian, given.failed_derivative
     history_rows = int(max_iter) + 1 if given.history else 0
     settings = Settings(
-        *choices, history_rows, bool(given.verbose), given.options, covariance=covariance
+        *choices,
+        history_rows,
+        bool(given.verbose),
+        given.options,
+        form.on_host,
+        covariance=covariance,
     )
     arguments.check(given.args)
     form = dataclasses.replace(form, has_aux=bool(given.has_aux))

@@ -102,7 +102,9 @@ def _chosen(
         if functions.constraint_count > _most_constraints(functions):
             raise ValueError(_too_many_constraints(functions))
         return "limited-memory", None
-    if settings.is_dense or hessian == "bfgs":
+    if settings.on_host and hessian == "auto" and _suits_limited_memory(functions):
+        return "limited-memory", None
+    if settings.is_dense or settings.on_host or hessian == "bfgs":
         if too_large:
             raise _too_large(traced, "Leave method and hessian at their defaults.")
         return ("active-set" if method == "auto" else method), None

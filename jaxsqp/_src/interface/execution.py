@@ -25,6 +25,7 @@ from jaxsqp._src.control import mesh_of, outside_any_trace
 from jaxsqp._src.driver import loop
 from jaxsqp._src.driver.contract import Method
 from jaxsqp._src.driver.state import State
+from jaxsqp._src.interface import sharding
 from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
 from jaxsqp._src.interface.stepping import Compiled, Stepper, Stop
 from jaxsqp._src.interface.watcher import Watcher
@@ -207,6 +208,8 @@ def _waited_for(solution: Solution) -> Solution:
 def execute(
     program: Program, inputs: Inputs, x0: PyTree, watcher: Watcher | None = None
 ) -> Solution:
+    if sharding.is_explicit(x0):
+        return sharding.with_auto_axes(lambda *args: execute(program, *args, watcher), inputs, x0)
     is_direct, watcher = outside_any_trace(), watcher or Watcher()
     if is_direct and watcher.wants_iterates:
         program = replace(program, settings=replace(program.settings, verbose=False, watched=True))

@@ -5,8 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import SAME_SCALE, max_abs, ratio
+from jaxsqp._src.algebra.dense import max_abs, ratio
 from jaxsqp._src.control import choose
+from jaxsqp._src.driver.scaling import SPAN_SLACK
 from jaxsqp._src.driver.state import State
 from jaxsqp._src.interior import barrier
 from jaxsqp._src.interior.state import ESTIMATE, ITERATE, MEASURE, Filter, Iterate, Memory, Scaling
@@ -62,7 +63,7 @@ def _distances(view: View) -> Array:
 def _scaling(view: View, hessian: Symmetric) -> Scaling:
     """The factors that make gradients moderate. At a stationary start, curvature stands in."""
     point, width = view.local.point, view.problem.upper - view.problem.lower
-    of_x = jnp.maximum(jnp.minimum(1, SAME_SCALE * view.local.reach), _distances(view) / STEEPEST)
+    of_x = jnp.maximum(jnp.minimum(1, SPAN_SLACK * view.local.reach), _distances(view) / STEEPEST)
     of_x = jnp.where(view.free, jnp.minimum(of_x, width), 1)
 
     def factor(steepest: Array, extent: Array) -> Array:

@@ -17,9 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp._src.interface.api import Keywords, prepare
-from jaxsqp._src.interface.choice import LEAST_LIMITED_MEMORY
 from jaxsqp._src.interface.execution import execute
-from jaxsqp._src.interface.program import Program
 from jaxsqp._src.interface.watcher import Watcher
 from jaxsqp._src.interop import differences, host, scipy_constraints
 from jaxsqp._src.options import DEFAULT_MAX_ITER, Hessian, Options
@@ -182,18 +180,15 @@ def _minimise(script: _Script, traces: bool) -> "OptimizeResult":
         ignored += ['hessian="exact" (which needs JAX)'] * (keywords["hessian"] == "exact")
         # Between calls to the host, kernels would only add to the time to compile.
         keywords["options"] = Options(single_kernel=False)
-        if keywords["hessian"] == "exact" or (
-            keywords["hessian"] == "auto" and start.size < LEAST_LIMITED_MEMORY
-        ):
-            keywords["hessian"] = "bfgs"
+        keywords["hessian"] = "auto" if keywords["hessian"] == "exact" else keywords["hessian"]
     given = Keywords.with_defaults(
         keywords | {"h": general.h, "args": () if on_host else script.args}
     )
     differenced = any(function.jac is None for function in session.functions)
-    variables, form = as_variables(start), Form(error=differences.ERROR * differenced)
+    variables = as_variables(start)
+    form = Form(error=differences.ERROR * differenced, on_host=bool(session.functions))
     program, inputs = prepare(fun, general.g, Layout.of(variables), given, form)
-    settings = dataclasses.replace(program.settings, on_host=bool(session.functions))
-    program, functions = Program(program.traced, settings), program.traced.functions.unchecked
+    functions = program.traced.functions.unchecked
     live = None if script.callback is None else _Callback(script.callback)
 
     def check(x: np.ndarray) -> None:

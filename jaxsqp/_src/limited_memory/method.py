@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.convexification import FLAT_STEP
-from jaxsqp._src.algebra.dense import SAME_SCALE, all_finite, evened, max_abs
+from jaxsqp._src.algebra.dense import all_finite, max_abs
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import local as localising
 from jaxsqp._src.driver import restoration
@@ -19,10 +19,15 @@ from jaxsqp._src.limited_memory.subproblem import Direction
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem, Values
 from jaxsqp._src.sqp import line_search, merit
-from jaxsqp._src.sqp.direction import lacks_qualification
+from jaxsqp._src.sqp.direction import lacks_qualification, restrained
 from jaxsqp._src.sqp.line_search import Search
 from jaxsqp._src.sqp.merit import Merit
 
+# Sizes are only orders, and a false difference of scale slows the method by its square. So those
+# within this factor of the median count as the same.
+SAME_SCALE = 30.0
+# The median is that of about this many variables.
+MEDIAN_SAMPLE = 256
 # After this many steps, the gradients so far tell the variables' sizes.
 SAMPLES = 3
 # Convergence is only linear, and goes on after f has ceased to show it. A full step counts as a
@@ -49,19 +54,28 @@ class Step:
     at_noise_floor: Array
 
 
+def _scale(problem: Problem, state: State, local: Local) -> Array:
+    """The typical size of a variable, but for those that are in other units."""
+    known, width = state.scales, problem.upper - problem.lower
+    # Each of n variables is a share of f, so its span is about n times its size.
+    size = jnp.maximum(jnp.maximum(known.largest, known.start), known.span / problem.n)
+    size = jnp.minimum(size, jnp.where(width > 0, jnp.minimum(local.reach, width), local.reach))
+    # Among so many, some first gradients are tiny by chance, which makes a reach large.
+    size = jnp.where(state.iterations < SAMPLES, jnp.minimum(size, local.size), size)
+    sample = size[:: 1 + problem.n // MEDIAN_SAMPLE]
+    typical = jnp.sort(sample)[sample.size // 2]
+    return jnp.where(jnp.maximum(size / typical, typical / size) > SAME_SCALE, size, typical)
+
+
 def _reviewed(problem: Problem, state: State, local: Local) -> tuple[Array, Array, Array]:
     """The scale, θ and the count of the pairs, which fit only the scale that they were made in."""
-    own, reach = state.own, jnp.minimum(local.reach, problem.upper - problem.lower)
-    reach = jnp.where(reach > 0, reach, local.reach)
-    # Among so many variables some first gradients are tiny by chance, which makes a reach large.
-    least = jnp.where(state.iterations < SAMPLES, jnp.minimum(local.size, reach), reach)
-    scale = evened(least, reach)
-    change = jnp.maximum(jnp.max(scale / own.scale), jnp.max(own.scale / scale))
+    own, scale = state.own, _scale(problem, state, local)
+    change = jnp.max(scale / own.scale) / jnp.min(scale / own.scale)
     # θ has the curvature of the probe, and moves no variable too far.
     probed = jnp.where(state.restoring, 0, jnp.mean(state.scales.response * scale**2 / local.size))
     theta = jnp.maximum(probed, 2 * max_abs(local.point.gradient * scale**2 / local.reach))
     fresh = scale, jnp.where(theta > 0, theta, 1), jnp.int32(0)
-    stands = (own.pairs.count > 0) & (change <= SAME_SCALE)
+    stands = (own.pairs.count > 0) & (change <= SAME_SCALE**1.5)
     return choose(stands, (own.scale, own.pairs.theta, own.pairs.count), fresh)
 
 
@@ -169,8 +183,11 @@ class LimitedMemory(Method):
             radius=jnp.where(accepted, line_search.next_radius(local, trial), own.radius),
         )
         converges = (trial.own.cut == 1) & (own.waited < PATIENCE) & ~step.at_noise_floor
-        gained = accepted & (step.merit.has_fallen_to(trial.own.merit) | converges)
-        return Conclusion(own, step.direction.multipliers, gained, failed)
+        gained = line_search.has_gained(problem, state, step.merit, trial) | (accepted & converges)
+        estimate = step.direction.first_order(local.point.gradient) * local.scale[: problem.general]
+        return Conclusion(
+            own, restrained(local, step.direction.multipliers, estimate), gained, failed
+        )
 
     def update(self, problem: Problem, state: State, there: Point, change: Array) -> Memory:
         own, here = state.own, state.point
@@ -184,6 +201,9 @@ class LimitedMemory(Method):
         step = (there.x - here.x) / own.scale
         change = jnp.where((step == 0) & _is_on_bound(problem, here.x), 0, change * own.scale)
         return replace(own, pairs=own.pairs.updated(step, change))
+
+    def size(self, state: State) -> Array:
+        return state.own.scale
 
     def basis(self, state: State) -> Array:
         return jnp.zeros((1, 0), state.point.x.dtype)

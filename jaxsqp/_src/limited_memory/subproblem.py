@@ -55,6 +55,14 @@ class Direction:
         changes = jnp.where(self.members[: changes.size], changes, 0)
         return jnp.where(self.free, jnp.linalg.solve(self.gram, changes) @ self.normals, 0)
 
+    def first_order(self, gradient: Array) -> Array:
+        """The general constraints' multipliers by least squares."""
+        if not self.lengths.size:
+            return self.lengths
+        rates = self.normals @ jnp.where(self.free, self.scale * gradient, 0)
+        rates = jnp.where(self.members[: rates.size], rates, 0)
+        return -jnp.linalg.solve(self.gram, rates) / self.lengths
+
     def correction(self, shift: Array) -> Array:
         return -self._across(shift[: self.lengths.size] / self.lengths)
 

@@ -5,6 +5,7 @@ from typing import Protocol
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.driver.check import degeneracy_probe, is_degenerate
 from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.model.problem import Problem
@@ -13,6 +14,8 @@ from jaxsqp._src.model.problem import Problem
 RELAXATION = 0.2
 # Below this share, restoration takes over.
 LEAST_RELAXATION = 2e-3
+# The next Hessian's multipliers are at most this many times a first-order estimate.
+MULTIPLIER_CAP = 10.0
 
 
 class Direction(Protocol):
@@ -57,6 +60,14 @@ def linearised(
     values = jnp.where(problem.is_h, values, values + local.margin)
     values = jnp.where(problem.is_h | (~guarded & (values > 0)), relaxation * values, values)
     return jnp.where(imposed, values, -problem.far), imposed
+
+
+def restrained(local: Local, multipliers: Array, estimate: Array) -> Array:
+    """The multipliers grow with H, and H with them. So for H they are held to an estimate without
+    H·d, which is given times the constraints' scales."""
+    largest = max_abs(multipliers * local.scale)
+    limit = MULTIPLIER_CAP * max_abs(jnp.append(estimate, local.point.gradient * local.size))
+    return multipliers * jnp.where(largest > limit, limit / largest, 1)
 
 
 def lacks_qualification(problem: Problem, state: State, local: Local, found: Direction) -> Array:

@@ -32,6 +32,8 @@ MAX_TILT = 0.05
 # A violation may not grow past both its size at the start and this share of its constraint's
 # scale. Far from the constraints, f can fall faster than any penalty rises.
 VIOLATION_BOUND = 1e-2
+# Beside tangent constraints, rounding moves f by up to about eps to this power.
+REGAIN_EXPONENT = 3 / 7
 
 
 @record
@@ -48,6 +50,14 @@ def next_radius(local: Local, trial: Trial) -> Array:
     """The longest first trial, over the reach of x. It keeps a poor model from throwing x onto a
     distant plateau, and grows with the steps that succeed."""
     return FLAT_STEP * jnp.maximum(max_abs((trial.x - local.point.x) / local.reach), 1)
+
+
+def has_gained(problem: Problem, state: State, merit: Merit, trial: Trial) -> Array:
+    """To win back what an earlier step lost to rounding is no gain, or the two could cycle."""
+    behind, is_plain = trial.values.fun - state.best.fun, ~state.restoring & ~state.checking
+    regains = (behind >= 0) & (behind <= problem.eps**REGAIN_EXPONENT * state.scales.peak)
+    regains &= is_plain & (state.best.shortfall == 0)
+    return trial.accepted & (trial.own.merit < merit.value - merit.allowance) & ~regains
 
 
 @dataclasses.dataclass(frozen=True)

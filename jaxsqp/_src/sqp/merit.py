@@ -26,9 +26,6 @@ class Merit:
     rates: Array  # of the constraints along the step
     stride: Array  # the step, over the size of x
 
-    def has_fallen_to(self, value: Array) -> Array:
-        return value < self.value - self.allowance
-
 
 def build(
     problem: Problem, state: State, local: Local, found: Direction, hidden: Array | float = 0
