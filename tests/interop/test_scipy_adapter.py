@@ -92,7 +92,7 @@ def test_callbacks_maxiter_and_stopping():
 def test_what_is_not_honoured_is_named():
     row = NonlinearConstraint(lambda x: x[0], -9, 9, jac=lambda x: [1, 0, 0], keep_feasible=True)
     with pytest.warns(
-        OptimizeWarning, match="hess .*keep_feasible of constraint 0.*jac of constraint 0.*'ftol'"
+        OptimizeWarning, match="hess .*'ftol'.*keep_feasible of constraint 0.*jac of constraint 0"
     ):
         result = minimize(
             fun,

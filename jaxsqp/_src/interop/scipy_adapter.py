@@ -197,9 +197,9 @@ def _minimise(script: _Script, traces: bool) -> "OptimizeResult":
 
     with session.running(), Watcher(live, verbose=keywords["verbose"]) as watcher:
         check(session.start)
+        _warn(ignored, session)
         solution = jax.device_get(execute(program, inputs, variables, watcher))
         check(np.array(solution.x))
-    _warn(ignored, session)
     result = _result(solution, live.stopped_at if live else None)
     if on_host:
         result.update(
