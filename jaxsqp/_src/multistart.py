@@ -37,10 +37,12 @@ _compiled_stages = Cache[tuple[Callable[..., Any], ...]]()
 @serialisable
 @record
 class MultistartResult:
-    """Attributes:
-    best: the converged solve with the lowest f; else the best feasible one; else the least
-        violating. Its derivative does not depend on the others.
-    all: every solve, as one batched `Solution`.
+    """What `multistart` returns.
+
+    Attributes:
+        best: the converged solve with the lowest f; else the best feasible one; else the least
+            violating. Its derivative does not depend on the others.
+        all: every solve, as one batched `Solution`.
     """
 
     best: Solution
@@ -142,14 +144,15 @@ def multistart(
     """Solve one problem from many starts. Works under `jit` and `grad`.
 
     Args:
-        f, g: as for `solve`.
+        f: the objective, as for `solve`.
+        g: the inequalities, or None.
         starts: values of x0, stacked along a leading axis.
         chunk_size: the most starts that a device works on at once, which bounds the memory used.
         progress: whether to show a progress bar. Only outside `jit`; needs tqdm.
         mesh: devices, on one host or many, among which to divide the starts.
         **keywords: any of `solve`'s.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> result = jaxsqp.multistart(lambda x: x**4 - 2 * x**2 + x / 2, None, [-2.0, -1.5, 2.0])
         >>> [(round(float(sol.x), 2), count) for sol, count in result.distinct()]

@@ -185,3 +185,9 @@ def test_the_choice_of_method_and_the_refusals():
         chosen(20_000, jnp.sin)
     with pytest.raises(ValueError, match="give only one"):
         chosen(3, method="interior", hessian="lbfgs")
+
+
+def test_a_symmetric_start_does_not_end_at_the_saddle_between_two_minima():
+    sol = solve(lambda x: -x @ x, lambda x: x.sum() - 2, [0.1, 0.1], None, (0, 9), hessian="lbfgs")
+    assert sol.success
+    assert_allclose(np.sort(sol.x), [0, 2], atol=1e-8)

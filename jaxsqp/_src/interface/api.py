@@ -133,7 +133,7 @@ def solve(
     The last three are for calls straight from Python. There Ctrl-C also ends the work, and the
     `KeyboardInterrupt` has the best point as its `solution`.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> sol = jaxsqp.solve(lambda x: x[0] + x[1], lambda x: x @ x - 2, [0.0, 0.0])
         >>> print(sol.success, sol.x.round(3))
@@ -200,7 +200,7 @@ def least_squares(
         absolute_sigma: whether the residuals are already in units of their error. If not, the
             covariance is scaled by their variance, as in `scipy.optimize.curve_fit`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxsqp
         >>> t, y = jnp.array([0.0, 1.0, 2.0]), jnp.array([4.0, 2.0, 1.0])
         >>> fit = jaxsqp.least_squares(lambda p: p[0] * p[1] ** t - y, None, [1.0, 1.0])

@@ -84,6 +84,15 @@ class _Call:
         run = functools.partial(self.executables[key], self.watcher)
         return as_plain_call(self.program, run, *args)
 
+    def suits_stages(self) -> bool:
+        """Each copies what it changes, which is too much for long vectors and sparse factors."""
+        functions = self.program.traced.functions
+        is_short = (
+            self.method.bulk(functions.n, functions.constraint_count) < effort.BRIEF_STAGE_BULK
+        )
+        is_light = self.program.settings.is_dense or (is_short and self.inputs.structure is None)
+        return functions.is_costly and is_light
+
     def loop_options(self) -> dict[str, Any]:
         functions, is_dense = self.program.traced.functions, self.inputs.structure is None
         bulk = max(functions.bulk, self.method.bulk(functions.n, functions.constraint_count))
@@ -186,7 +195,7 @@ def _watched(call: _Call, x0: PyTree) -> Solution:
         with call.watcher.deferring_interrupts(
             functions.calls_back and not call.program.settings.on_host
         ):
-            in_stages = functions.is_costly and call.inputs.structure is None
+            in_stages = call.suits_stages()
             end = loop.iterate(stepper, state) if in_stages else _in_slices(call, oracle, stepper)
         return call.solution(oracle, end)
     except Stop as stop:

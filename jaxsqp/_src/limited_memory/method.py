@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.convexification import FLAT_STEP
-from jaxsqp._src.algebra.dense import all_finite, max_abs
+from jaxsqp._src.algebra.dense import all_finite, irregular_vector, max_abs
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import local as localising
 from jaxsqp._src.driver import restoration
@@ -26,6 +26,8 @@ from jaxsqp._src.sqp.merit import Merit
 # Sizes are only orders, and a false difference of scale slows the method by its square. So those
 # within this factor of the median count as the same.
 SAME_SCALE = 30.0
+# Scales differ by this share, or variables that start alike would stay so, and end at a saddle.
+ASYMMETRY = 1e-3
 # The median is that of about this many variables.
 MEDIAN_SAMPLE = 256
 # After this many steps, the gradients so far tell the variables' sizes.
@@ -64,7 +66,8 @@ def _scale(problem: Problem, state: State, local: Local) -> Array:
     size = jnp.where(state.iterations < SAMPLES, jnp.minimum(size, local.size), size)
     sample = size[:: 1 + problem.n // MEDIAN_SAMPLE]
     typical = jnp.sort(sample)[sample.size // 2]
-    return jnp.where(jnp.maximum(size / typical, typical / size) > SAME_SCALE, size, typical)
+    scale = jnp.where(jnp.maximum(size / typical, typical / size) > SAME_SCALE, size, typical)
+    return scale * (1 + ASYMMETRY * irregular_vector(scale))
 
 
 def _reviewed(problem: Problem, state: State, local: Local) -> tuple[Array, Array, Array]:

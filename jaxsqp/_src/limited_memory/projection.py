@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs
-from jaxsqp._src.control import loop, record
+from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.limited_memory.pairs import restricted
 from jaxsqp._src.model.stopping import RESIDUAL_ULPS
 
@@ -23,11 +23,19 @@ SEARCH_CUT = 8
 MOST_TRIALS = 60
 
 
+def on_free(products: Array, rows: Array, free: Array) -> Array:
+    """The products of these rows over the free variables alone, given those over all."""
+    if not products.size:
+        return products
+    return run_if(~jnp.all(free), lambda _: jnp.where(free[None, :], rows, 0) @ rows.T, products)
+
+
 @record
 class Polytope:
     """values + normals·d <= 0, or = 0, and low <= d <= high. Normals have length 1 or 0."""
 
     normals: Array
+    products: Array  # of the normals with one another
     values: Array
     equality: Array
     rounding: Array  # of the values
@@ -43,7 +51,7 @@ class Polytope:
     def gram(self, free: Array) -> Array:
         """The dual's curvature while these variables are free."""
         count, eps = self.values.size, float(jnp.finfo(self.values.dtype).eps)
-        gram = jnp.where(free[None, :], self.normals, 0) @ self.normals.T
+        gram = on_free(self.products, self.normals, free)
         return gram + eps**DUAL_REGULARISATION * jnp.eye(count, dtype=gram.dtype)
 
 

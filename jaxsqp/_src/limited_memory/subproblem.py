@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import choose, loop, record, run_if
+from jaxsqp._src.driver import progress
 from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.limited_memory.pairs import MEMORY, Pairs, restricted, solved
-from jaxsqp._src.limited_memory.projection import Polytope, Projection, project
+from jaxsqp._src.limited_memory.projection import Polytope, Projection, on_free, project
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.sqp.direction import LEAST_RELAXATION, RELAXATION, linearised
 from jaxsqp._src.sqp.merit import PENALTY_FACTOR
@@ -126,9 +127,8 @@ def _on_active_set(
     theta, free, middle = pairs.theta, polytope.is_free(cauchy.step), pairs.middle()
     # The Cauchy step leaves θ·d + ∇f + Aᵀλ zero on the free variables, so only the pairs remain.
     weights = solved(middle, along)
-    kept = jnp.where(free[None, :], pairs.vectors, 0) if problem.bounded else pairs.vectors
-    of_pairs = kept @ pairs.vectors.T if problem.bounded else pairs.products
-    across = kept @ polytope.normals.T
+    of_pairs = on_free(pairs.products, pairs.vectors, free) if problem.bounded else pairs.products
+    across = pairs.vectors @ jnp.where(free[None, :], polytope.normals, 0).T
     gram = jnp.block([[of_pairs, across], [across.T, polytope.gram(free)]])
     counted = jnp.append(pairs.used, polytope.equality | (cauchy.duals > 0))
     matrix = gram - theta * jnp.pad(middle, (0, problem.general))
@@ -146,8 +146,10 @@ def solve(problem: Problem, state: State, local: Local, pairs: Pairs, scale: Arr
     largest = jnp.where(largest > 0, largest, 1)
     lengths = largest * jnp.sqrt(jnp.maximum(jnp.sum((normals / largest[:, None]) ** 2, axis=1), 1))
     imposed = linearised(problem, state, local, 1)[1][:count]
+    normals /= lengths[:, None]
     polytope = Polytope(
-        normals=normals / lengths[:, None],
+        normals=normals,
+        products=normals @ normals.T,
         values=lengths,
         equality=problem.is_h[:count] & imposed,
         rounding=local.margin[:count] / (4 * lengths),
@@ -194,7 +196,9 @@ def solve(problem: Problem, state: State, local: Local, pairs: Pairs, scale: Arr
     if problem.bounded:  # which take up whatever of ∇L presses against them
         residual = point.gradient + general @ point.jacobian
         on_bounds = jnp.append(step <= polytope.low, step >= polytope.high)
-        of_bounds = jnp.where(on_bounds, jnp.maximum(jnp.append(residual, -residual), 0), 0)
+        # Not before x is on them: a singular bound's gradient would excuse what is left of the way.
+        holds = on_bounds & ((point.constraints[count:] == 0) | progress.is_troubled(state))
+        of_bounds = jnp.where(holds, jnp.maximum(jnp.append(residual, -residual), 0), 0)
         multipliers, every = jnp.append(general, of_bounds), jnp.append(members, on_bounds)
     return Direction(
         step=step * scale,

@@ -48,7 +48,7 @@ def project(
     It is differentiable in y, `args`, `bounds` and whatever g and h close over. On a set that is
     not convex it is a locally nearest point. If none is found, it is NaN.
 
-    Example:
+    Examples:
         >>> import jaxsqp
         >>> print(jaxsqp.project([3.0, 4.0], lambda x: x @ x - 1).round(3))
         [0.6 0.8]

@@ -21,7 +21,7 @@ def sample_starts(
         bounds: `(lower, upper)`, as for `solve`.
         like: a value of x0 that gives the structure; by default, the larger of the two bounds.
 
-    Example:
+    Examples:
         >>> import jax, jaxsqp
         >>> jaxsqp.sample_starts(jax.random.key(0), 100, ([0.0, -1.0], 1.0)).shape
         (100, 2)
