@@ -121,6 +121,11 @@ def test_derivative_beside_differences_at_a_hundred_thousand_variables():
     assert_allclose(change, difference, atol=1e-6)
 
 
+def test_gradients_that_are_tiny_by_chance_do_not_pass_for_large_units():
+    target = np.random.default_rng(0).normal(size=N) ** 5
+    assert budget(np.clip(target, -1, 1)).iterations < 80
+
+
 def test_a_derivative_that_does_not_exist_is_nan():
     """Only the sum is determined, so nothing answers a push on one variable."""
 
@@ -139,6 +144,7 @@ def test_keep_feasible_holds_nothing_dense():
     push = np.random.default_rng(0).normal(size=(100, 200))
     updates, state = optimiser.update({"w": -push}, optimiser.init(params), params)
     aimed = params["w"] + push
+    assert state[-1].success
     assert_allclose(params["w"] + updates["w"], aimed / np.linalg.norm(aimed), atol=1e-8)
     assert max(leaf.size for leaf in jax.tree.leaves(state)) < 3 * push.size
 

@@ -74,7 +74,6 @@ EXACT = {
     ),
     "custom rules": lambda x: [mirrored(x), jax.checkpoint(jax.nn.softplus)(x)],
     "reverse only": reverse_only,
-    "index that XLA rounds": lambda x: x[jnp.linspace(0, N - 1, 196).astype(int)],
     "assembled matrix": lambda x: (
         functools.reduce(
             lambda a, k: a.at[k : k + 2 + k % 3, k : k + 2].add(1.0), range(N - 4), jnp.eye(N)
@@ -130,6 +129,14 @@ def test_values_that_happen_to_be_zero_and_branches_not_taken_hide_nothing():
 
     expected = [[0], [1], [1, 5], [2, 6], [8, 9], [0, 1, 2]]
     assert found(g, (np.zeros(2),)).jacobian.tolil().rows.tolist() == expected
+
+
+def test_an_index_that_rounding_decides_counts_both_ways():
+    held = lambda x: x[jnp.linspace(0, N - 1, 196).astype(int)]
+    pattern = found(held).jacobian.toarray() != 0
+    assert pattern.sum(1).max() == 2
+    for jacobian in (jax.jacrev(held), jax.jit(jax.jacrev(held))):
+        assert pattern[np.asarray(jacobian(X)) != 0].all()
 
 
 def test_new_indices_and_new_zeros_give_a_new_pattern():

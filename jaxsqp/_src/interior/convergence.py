@@ -22,6 +22,8 @@ from jaxsqp._src.sparse.matrix import Symmetric
 
 # Where f is level, the summed gap is compared with this share of its largest change, or of 1.
 LEVEL_SHARE = 0.1
+# No average hides a step of this share of one variable, so that each has three digits.
+WORST_STEP = 3e-4
 
 
 def allowed_gap(view: View, found: Residuals) -> Array:
@@ -34,6 +36,12 @@ def allowed_gap(view: View, found: Residuals) -> Array:
     squares = jnp.sum((view.weights * found.constraints) ** 2) / 2
     tol = stopping.ABSOLUTE_SLACK * view.problem.limits.tol
     return tol * jnp.where(view.restoring, squares, height)
+
+
+def _distance(step: Array, tol: Array) -> Array:
+    """The root mean square, since on a fine mesh some bound is always only just active."""
+    weight = jnp.minimum(tol**stopping.STEP_EXPONENT / WORST_STEP, 1)
+    return jnp.maximum(jnp.sqrt(jnp.mean(step**2)), weight * max_abs(step))
 
 
 def general_multipliers(view: View, duals: Array) -> Array:
@@ -105,7 +113,7 @@ def assess(
     def whole_test(_: object) -> tuple[Array, Array, Array, Array, Array]:
         response = abs(hessian).times(size)
         measured = replace(state, scales=replace(state.scales, response=response))
-        distance = jnp.where(level, 0, jnp.sqrt(jnp.mean((step.x / size) ** 2)))
+        distance = jnp.where(level, 0, _distance(step.x / size, limits.tol))
         errors = localising.errors(problem, measured, local, multipliers, distance)
         terms = jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals))
         # Staying a margin inside g costs f this much, which in float32 can be too much.

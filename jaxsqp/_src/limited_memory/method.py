@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.convexification import FLAT_STEP
-from jaxsqp._src.algebra.dense import all_finite, irregular_vector, max_abs
+from jaxsqp._src.algebra.dense import all_finite, max_abs
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import local as localising
 from jaxsqp._src.driver import restoration
 from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, WarmStart
 from jaxsqp._src.driver.state import Local, State
+from jaxsqp._src.limited_memory import scale as scales
 from jaxsqp._src.limited_memory import subproblem
 from jaxsqp._src.limited_memory.pairs import MEMORY, Pairs
 from jaxsqp._src.limited_memory.subproblem import Direction
@@ -23,15 +24,6 @@ from jaxsqp._src.sqp.direction import lacks_qualification, restrained
 from jaxsqp._src.sqp.line_search import Search
 from jaxsqp._src.sqp.merit import Merit
 
-# Sizes are only orders, and a false difference of scale slows the method by its square. So those
-# within this factor of the median count as the same.
-SAME_SCALE = 30.0
-# Scales differ by this share, or variables that start alike would stay so, and end at a saddle.
-ASYMMETRY = 1e-3
-# The median is that of about this many variables.
-MEDIAN_SAMPLE = 256
-# After this many steps, the gradients so far tell the variables' sizes.
-SAMPLES = 3
 # Convergence is only linear, and goes on after f has ceased to show it. A full step counts as a
 # gain if the error has halved within this many.
 PATIENCE = 5 * MEMORY
@@ -56,29 +48,15 @@ class Step:
     at_noise_floor: Array
 
 
-def _scale(problem: Problem, state: State, local: Local) -> Array:
-    """The typical size of a variable, but for those that are in other units."""
-    known, width = state.scales, problem.upper - problem.lower
-    # Each of n variables is a share of f, so its span is about n times its size.
-    size = jnp.maximum(jnp.maximum(known.largest, known.start), known.span / problem.n)
-    size = jnp.minimum(size, jnp.where(width > 0, jnp.minimum(local.reach, width), local.reach))
-    # Among so many, some first gradients are tiny by chance, which makes a reach large.
-    size = jnp.where(state.iterations < SAMPLES, jnp.minimum(size, local.size), size)
-    sample = size[:: 1 + problem.n // MEDIAN_SAMPLE]
-    typical = jnp.sort(sample)[sample.size // 2]
-    scale = jnp.where(jnp.maximum(size / typical, typical / size) > SAME_SCALE, size, typical)
-    return scale * (1 + ASYMMETRY * irregular_vector(scale))
-
-
 def _reviewed(problem: Problem, state: State, local: Local) -> tuple[Array, Array, Array]:
     """The scale, θ and the count of the pairs, which fit only the scale that they were made in."""
-    own, scale = state.own, _scale(problem, state, local)
-    change = jnp.max(scale / own.scale) / jnp.min(scale / own.scale)
+    own, first = state.own, scales.at_start(problem, state, local)
+    scale = jnp.where(state.passes == 0, first, scales.regrown(own.scale, local.point.x))
     # θ has the curvature of the probe, and moves no variable too far.
     probed = jnp.where(state.restoring, 0, jnp.mean(state.scales.response * scale**2 / local.size))
     theta = jnp.maximum(probed, 2 * max_abs(local.point.gradient * scale**2 / local.reach))
     fresh = scale, jnp.where(theta > 0, theta, 1), jnp.int32(0)
-    stands = (own.pairs.count > 0) & (change <= SAME_SCALE**1.5)
+    stands = (own.pairs.count > 0) & jnp.all(scale == own.scale)
     return choose(stands, (own.scale, own.pairs.theta, own.pairs.count), fresh)
 
 
@@ -113,7 +91,7 @@ class LimitedMemory(Method):
     def step(self, problem: Problem, state: State, local: Local) -> tuple[Step, Assessment]:
         own, limits = state.own, problem.limits
         known = own.scale, own.pairs.theta, own.pairs.count
-        reviews = (own.pairs.count == 0) | (own.pairs.count % MEMORY == SAMPLES)
+        reviews = own.pairs.count % MEMORY == 0
         scale, theta, count = run_if(reviews, lambda _: _reviewed(problem, state, local), known)
         pairs = replace(own.pairs, theta=theta, count=count)
         direction = subproblem.solve(problem, state, local, pairs, scale)
