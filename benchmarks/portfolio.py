@@ -38,7 +38,7 @@ def measure(solver: str, n: int) -> dict[str, float]:
                 lambda w: w @ covariance @ w - 1,
                 lambda w: jnp.sum(w) - 1,
             )
-            return jaxsqp.solve(f, g, start, h, (0, 1)).x
+            return jaxsqp.solve(f, g, start, h, (0, 1), method="active-set").x
 
         began = time.perf_counter()
         compiled = solve.lower(returns, covariance).compile()

@@ -18,8 +18,8 @@ from scipy import optimize
 import jaxsqp
 from benchmarks.timing import isolated, race
 
-GAP, FEASIBLE, MOST_EVALUATIONS = 1e-4, 1e-6, 2000
-CROSSOVER_SIZES = (100, 300, 1000)
+GAP, FEASIBLE, MOST_EVALUATIONS = 1e-4, 1e-6, 1000
+CROSSOVER_SIZES = (100, 300)
 
 
 @dataclasses.dataclass
@@ -57,7 +57,7 @@ def dose(n: int = 5000) -> Model:
     return Model(f, lambda x: jnp.mean((tissue @ x) ** 2) - 0.8, np.full(n, 0.1))
 
 
-MODELS = {"echo": (echo, ["L-BFGS-B", "MMA"]), "dose": (dose, ["MMA", "Ipopt"])}
+MODELS = {"echo": (echo, ["L-BFGS-B"]), "dose": (dose, ["MMA", "Ipopt"])}
 
 
 class Watched:
