@@ -16,7 +16,8 @@ EXPECTED = {
     "03_mpc": {r"(?=45 of 45)": (45, 45)},
     "04_learning": {r"centre: \[": (0.95, 1.05), r"centre: \[ *\S+": (0.45, 0.55)},
     "05_trajectory": {"the peak acceleration is": (0.495, 0.505)},
-    "06_fit": {r"(?=500 of 500)": (500, 500), "clearance:": (0.22, 0.28), "dose:": (7.4, 8.6)},
+    # The truth, give or take two standard errors.
+    "06_fit": {r"(?=500 of 500)": (500, 500), "clearance:": (0.226, 0.274), "dose:": (6.9, 9.1)},
     "07_beam": {"limited-memory method made it": (5, 20), "no iterate used more than": (0.39, 0.4)},
 }
 

@@ -218,7 +218,8 @@ def execute(
     program: Program, inputs: Inputs, x0: PyTree, watcher: Watcher | None = None
 ) -> Solution:
     if sharding.is_explicit(x0):
-        return sharding.with_auto_axes(lambda *args: execute(program, *args, watcher), inputs, x0)
+        solve = functools.partial(execute, program, watcher=watcher)
+        return sharding.with_auto_axes(solve, inputs, x0)
     is_direct, watcher = outside_any_trace(), watcher or Watcher()
     if is_direct and watcher.wants_iterates:
         program = replace(program, settings=replace(program.settings, verbose=False, watched=True))

@@ -20,8 +20,9 @@ def is_explicit(x0: PyTree) -> bool:
 def _on(mesh: Mesh, tree: Any) -> Any:
     def relabelled(leaf: Any) -> Any:
         known = getattr(leaf, "sharding", None)
-        is_named = isinstance(known, NamedSharding)
-        return jax.device_put(leaf, NamedSharding(mesh, known.spec)) if is_named else leaf
+        if not isinstance(known, NamedSharding):
+            return leaf
+        return jax.device_put(leaf, NamedSharding(mesh, known.spec))
 
     return jax.tree.map(relabelled, tree)
 
