@@ -28,13 +28,15 @@ def _median(values: Array) -> Array:
 
 def at_start(problem: Problem, state: State, local: Local) -> Array:
     known, width = state.scales, problem.upper - problem.lower
-    most = jnp.where(width > 0, jnp.minimum(local.reach, width), local.reach)
+    sloped = jnp.where(jnp.isfinite(known.span), known.span, local.reach)
+    sloped = jnp.where(width > 0, jnp.minimum(sloped, width), sloped)
     # A size is what the start shows, or else what both the slope and the probe's curvature do.
-    sloped, curvature = jnp.minimum(known.span, most), known.response / local.size
+    curvature = known.response / local.size
     curved = _median(sloped) * jnp.sqrt(ratio(_median(curvature), curvature))
     size = jnp.maximum(known.start, jnp.where(curved > 0, jnp.minimum(sloped, curved), sloped))
     typical = _median(size)
-    is_large = (known.start > SAME_SCALE * typical) | (size > OTHER_UNITS * typical)
+    is_large = (curved > 0) & (size > OTHER_UNITS * typical)
+    is_large |= known.start > SAME_SCALE * typical
     scale = jnp.where(is_large | (SAME_SCALE * size < typical), size, typical)
     return scale * (1 + ASYMMETRY * irregular_vector(scale))
 
