@@ -136,7 +136,6 @@ def test_any_iterable_of_constraints_and_a_forward_only_objective():
     assert_allclose([*result.x, *result.jac], [1, 2, 2, 4])
 
 
-@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
 def test_a_trace_counts_only_if_it_agrees_with_a_plain_call():
     def guarded(x):
         try:
@@ -144,6 +143,7 @@ def test_a_trace_counts_only_if_it_agrees_with_a_plain_call():
         except TypeError:  # which a tracer raises
             return 1e10
 
-    assert_allclose(minimize(guarded, [0.0], method=scipy_method).x, 2, atol=1e-6)
+    with pytest.warns(OptimizeWarning, match="on the host"):
+        assert_allclose(minimize(guarded, [0.0], method=scipy_method).x, 2, atol=1e-6)
     with pytest.raises(IndexError):
         minimize(lambda x: x[0] ** 2 + (x[1] - 1) ** 2, [1.0], method=scipy_method)
