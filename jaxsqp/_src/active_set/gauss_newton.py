@@ -94,7 +94,10 @@ def model(problem: Problem, state: State, local: Local) -> Fit:
     point, known = state.point, state.own.model
     columns = point.residual_jacobian.T
     norms = jnp.maximum(known.fit.norms, jnp.sqrt(jnp.sum(columns**2, axis=1)))
-    scale = jnp.maximum(norms, LEAST_NORM * max_abs(norms * local.size) / local.reach)
+    # A faint column makes a reach large, and so a start that was given overrules it.
+    reach = jnp.where(state.scales.start > 0, jnp.maximum(local.size, 1), local.reach)
+    reach = jnp.minimum(reach, local.reach)
+    scale = jnp.maximum(norms, LEAST_NORM * max_abs(norms * local.size) / reach)
     scale = jnp.where(scale > 0, scale, 1 / local.reach)
     basis, gradient, full_rank = _orthogonalised(
         columns / scale[:, None], point.residuals, known.damping, problem.eps
