@@ -96,17 +96,6 @@ def run_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     return lax.cond(condition, lambda v: device_varying(change(v)), device_varying, value)
 
 
-def first_of(*cases: tuple[Array, Callable[[], T]], otherwise: Callable[[], T]) -> T:
-    """if, elif and else: the result of the first case whose condition holds."""
-    index = jnp.int32(len(cases))
-    for position, (condition, _) in reversed(list(enumerate(cases))):
-        index = jnp.where(condition, position, index)
-    branches = [branch for _, branch in cases] + [otherwise]
-    return lax.switch(
-        index, [lambda branch=branch: device_varying(branch()) for branch in branches]
-    )
-
-
 def cast(tree: T, dtype: Any) -> T:
     """With every array of real numbers in this dtype."""
 

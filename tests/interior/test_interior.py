@@ -19,7 +19,7 @@ from helpers import (
     visited,
 )
 from numpy.testing import assert_allclose
-from scipy.optimize import brentq
+from scipy.optimize import brentq, linprog
 
 import jaxsqp
 from jaxsqp import Options, Status, solve
@@ -277,6 +277,60 @@ def test_a_wave_under_a_ceiling_that_it_only_touches():
     sol = jax.vmap(nearest)(starts, places)
     assert sol.success.mean() >= 0.99
     assert_allclose(sol.fun[sol.success], 1, atol=1e-6)
+
+
+def test_tiny_amounts_are_not_thrown_from_their_bounds(float32):
+    random = np.random.default_rng(0)
+    units = np.float32(10 ** random.uniform(-15, 4, (50, 3)))
+    loss, total = lambda x, u: -jnp.sum(jnp.log(x / u)), lambda x, u: jnp.sum(x / u) - 9
+    share = lambda u: solve(loss, None, u, total, (0, None), (u,), method="interior")
+    sol = jax.vmap(share)(units)
+    assert sol.success.all()
+    assert_allclose(sol.x / units, 3, rtol=1e-2)
+
+
+@pytest.mark.parametrize("as_inequality", [False, True])
+def test_a_store_that_may_not_fill_and_drain_at_once(as_inequality):
+    """It loses nothing, so the products cost nothing, and the linear programme has the answer."""
+    hours = 40
+    need, price = np.sin(np.arange(hours) / 2.5) + 0.2, 3 + np.cos(np.arange(hours) / 4)
+    upper = np.repeat([1, 0.4, np.inf, np.inf, 2], hours)
+    cost, products = lambda z, _: price @ z[3 * hours : 4 * hours], lambda z, _: z[:40] * z[40:80]
+
+    def balances(z, unit):
+        fill, drain, spill, buy, level = z.reshape(5, hours)
+        carried = jnp.diff(level, prepend=unit) - fill + drain
+        return jnp.append(buy + drain - fill - spill - unit * need, carried)
+
+    start = np.zeros(5 * hours)
+    matrix, rates = (jax.jacfwd(own)(start, 1.0) for own in (balances, cost))
+    best = linprog(rates, A_eq=matrix, b_eq=-balances(start, 1.0), bounds=np.c_[start, upper]).fun
+    both = lambda *a: (balances(*a), products(*a))
+    g, h = (products, balances) if as_inequality else (None, both)
+    for unit in (1.0, 1e6):
+        sol = solve(cost, g, start, h, (0, unit * upper), (jnp.array(unit),), max_iter=120)
+        assert sol.success and sol.method == "interior"
+        assert_allclose(sol.fun, unit * best, rtol=1e-6)
+        assert (products(sol.x, unit) <= 1e-8).all()
+
+
+def test_a_fine_mesh_is_not_solved_again_as_a_check():
+    """A curve whose curvature is bounded, though shifts of that bound add up along it."""
+    calls = []
+    n = 400
+
+    def area(y):
+        jax.debug.callback(lambda: calls.append(1))
+        return -jnp.mean(y)
+
+    def curvature(y):
+        heights = jnp.pad(y, 1)
+        rise = (heights[2:] - heights[:-2]) * (n + 1) / 2
+        return -jnp.diff(heights, 2) * (n + 1) ** 2 - (1 + rise**2) ** 1.5
+
+    sol = solve(area, curvature, np.zeros(n), method="interior")
+    assert sol.success and len(calls) < 5 * sol.iterations
+    assert_allclose(-sol.fun, (np.pi / 3 - np.sin(np.pi / 3)) / 2, rtol=5e-3)  # an arc of radius 1
 
 
 def test_the_message_names_a_conflict():

@@ -30,12 +30,18 @@ SPARE_STEPS = 30
 REAL_GAIN = 4
 # Kantorovich's condition must hold with this much to spare, since curvatures are only estimates.
 DEGENERACY_SLACK = 10
+# No residual counts as less than eps to this power, so that rounding and margins hide no tangent.
+RESIDUAL_EXPONENT = 3 / 4
 
 
 def degeneracy_probe(problem: Problem, state: State, local: Local) -> Array:
-    """A shift of each constraint: the geometric mean of its curvature and its tolerance."""
+    """A shift of each constraint: the geometric mean of its curvature and its residual."""
     bend = problem.padded(state.scales.bend)
-    return jnp.sqrt(bend) * jnp.sqrt(problem.limits.tol * (local.scale + bend))
+    residual, extent = jnp.abs(local.point.constraints), local.scale + bend
+    residual = jnp.minimum(
+        residual + problem.eps**RESIDUAL_EXPONENT * extent, problem.limits.tol * extent
+    )
+    return jnp.sqrt(bend) * jnp.sqrt(residual)
 
 
 def is_degenerate(local: Local, response: Array) -> Array:

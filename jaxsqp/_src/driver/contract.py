@@ -92,10 +92,6 @@ class Method(abc.ABC):
     def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Any, Array]:
         """Its own state and its multipliers, before anything is evaluated."""
 
-    def place(self, problem: Problem, state: State, x: Array) -> Array:
-        """Where it starts, if asked to start from x."""
-        return x
-
     @abc.abstractmethod
     def restart(self, problem: Problem, state: State, local: Local) -> Any:
         """Its own state, once restoration has begun or ended, or a check has begun."""

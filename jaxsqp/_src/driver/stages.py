@@ -53,7 +53,7 @@ def _in_pattern(new: Any, old: Any) -> Any:
 
 def request(method: Method, problem: Problem, state: State) -> Array:
     """Where first derivatives are wanted."""
-    x = jnp.where(state.phase == START, start.attempt(method, problem, state), state.target.x)
+    x = jnp.where(state.phase == START, start.attempt(problem, state), state.target.x)
     x = jnp.where(state.phase == PROBE, scaling.probe(problem, state), x)
     if method.exact or state.hessian is None:
         return x
@@ -109,7 +109,7 @@ def _arrive(method: Method, problem: Problem, state: State, there: Point, change
     def resize(state: State) -> State:
         return replace(state, scales=scaling.resized(problem, state.scales, state.point))
 
-    state = run_if(phase == START, lambda s: start.arrive(method, problem, s, there, finite), state)
+    state = run_if(phase == START, lambda s: start.arrive(problem, s, there, finite), state)
     state = run_if(moves, lambda s: _move(method, problem, s, there, change), state)
     state = choose((phase == MOVE) & ~finite, _refuse(problem, state), state)
     state = run_if(moves | probes, measure, state)

@@ -15,10 +15,10 @@ from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.options import Settings
 from jaxsqp._src.status import Status
 
-# How far to move a start, relative to its size. The first is x0 as it is, and the second is where
-# the method would have it. Then come one that is clear of a singularity, and smaller ones for when
-# that leaves a narrow feasible region. Negative entries try the opposite side.
-NUDGES = (0.0, 0.0, 1e-2, -1e-2, 1e-4, -1e-4, 1e-6, -1e-6)
+# How far to move a start, relative to its size. The first is x0 as it is. Then come one that is
+# clear of a singularity, and smaller ones for when that leaves a narrow feasible region. Negative
+# entries try the opposite side.
+NUDGES = (0.0, 1e-2, -1e-2, 1e-4, -1e-4, 1e-6, -1e-6)
 
 
 def initial_state(
@@ -59,7 +59,7 @@ def initial_state(
     )
 
 
-def attempt(method: Method, problem: Problem, state: State) -> Array:
+def attempt(problem: Problem, state: State) -> Array:
     x0, nudge = state.target.x, pick(jnp.asarray(NUDGES, state.target.x.dtype), state.count)
     # Off the bounds, a value that is not finite is the user's to mend. A derivative that is not
     # finite, as of a norm at zero, is bad luck.
@@ -69,8 +69,7 @@ def attempt(method: Method, problem: Problem, state: State) -> Array:
         inward = (x0 == problem.lower).astype(x0.dtype) - (x0 == problem.upper).astype(x0.dtype)
         shift = jnp.where(inward != 0, inward * jnp.abs(nudge), shift)
         size = jnp.minimum(size, problem.upper - problem.lower)
-    placed = method.place(problem, state, problem.clip(x0 + shift * size))
-    return jnp.where(state.count == 0, x0, placed)
+    return jnp.where(state.count == 0, x0, problem.clip(x0 + shift * size))
 
 
 def _unjudged(problem: Problem, best: Report, point: Point, finite: Array) -> Report:
@@ -87,7 +86,7 @@ def _unjudged(problem: Problem, best: Report, point: Point, finite: Array) -> Re
     )
 
 
-def arrive(method: Method, problem: Problem, state: State, there: Point, finite: Array) -> State:
+def arrive(problem: Problem, state: State, there: Point, finite: Array) -> State:
     """Start from `there`, or ask for the next attempt."""
     count, target, first = state.count, state.target, state.count == 0
     has_values = all_finite(there.fun, there.constraints)
@@ -95,11 +94,7 @@ def arrive(method: Method, problem: Problem, state: State, there: Point, finite:
     target = choose(first, replace(given, constraints=there.constraints), target)
     # A nudge keeps g <= 0 if it can.
     loses_g = problem.satisfies_g(target.constraints) & ~problem.satisfies_g(there.constraints)
-    in_place = jnp.all(method.place(problem, state, target.x) == target.x)
-    starts = finite & jnp.where(
-        first, in_place, ~loses_g | (count == 1) | (count >= len(NUDGES) - 2)
-    )
-    starts = computed_once(starts)
+    starts = computed_once(finite & (~loses_g | (count >= len(NUDGES) - 2)))
     fails = ~starts & (count == len(NUDGES) - 1)
     return replace(
         state,

@@ -69,6 +69,8 @@ def _proposal(
     restored = restoration.reached_goal(state, local) | ~infeasible | (stationary & nearly_feasible)
     ends = restoring & restored & ~found.needs_restoration
     jammed = stuck & infeasible & ~stationary & ~found.repeats
+    # Restoration would only undo a solve that has just been at the noise floor.
+    jammed &= state.progress.least_error > problem.limits.floor_tol
     begins = ~restoring & (found.needs_restoration | jammed)
     unrestorable = restoring & stationary & ~ends
     stalls = unrestorable | (progress.is_out_of_remedies(state) & ~ends & ~begins)

@@ -50,8 +50,10 @@ def pairs(view: View, iterate: Iterate) -> tuple[Array, Array]:
 
 
 def _pull(view: View) -> Array:
-    lone = view.binding & ~view.binding[::-1]
-    return jnp.where(lone, PULL / view.own.scaling.of_x[None], 0)
+    """Restoration has no f to hold x, so there it cancels the barrier beyond a variable's scale."""
+    lone, of_x = view.binding & ~view.binding[::-1], view.own.scaling.of_x[None]
+    cancelling = 1 / jnp.maximum(view.own.iterate.gaps, of_x)
+    return jnp.where(lone, jnp.where(view.restoring, cancelling, PULL / of_x), 0)
 
 
 def slack_pull(view: View) -> Array:
@@ -72,7 +74,7 @@ def gradient(view: View) -> Array:
 def residuals(view: View) -> Residuals:
     own, point, scale, weights = view.own, view.local.point, view.objective_scale, view.weights
     iterate, binding = own.iterate, view.binding
-    constraints = view.residual(point.constraints, iterate.slacks)
+    constraints = view.residual(point.constraints, iterate)
     duals = iterate.duals - view.padded(own.mu * slack_pull(view))
     gradient = jnp.where(view.restoring, 0, point.gradient) + point.jacobian.combine(duals)
     total = jnp.sum(jnp.abs(iterate.duals) / weights) + jnp.sum(iterate.bound_duals)
@@ -101,7 +103,12 @@ def lowered(view: View, found: Residuals, goal: Array, stuck: Array) -> Memory:
         within = jnp.maximum(error, found.barrier_error(mu)) <= SOLVED_WITHIN * mu
         return (within | (stuck & (mu == before))) & (mu > least) & ~view.estimating
 
-    mu = loop(is_solved, lambda mu: jnp.maximum(jnp.minimum(DECREASE * mu, mu**1.5), least), before)
+    def lower(mu: Array) -> Array:
+        # Where the problem curves down, a small error does not show that a minimum is near.
+        factor = jnp.where(own.regularisation.is_recent, DECREASE, jnp.minimum(DECREASE, mu**0.5))
+        return jnp.maximum(factor * mu, least)
+
+    mu = loop(is_solved, lower, before)
     fell = mu < before
     return replace(
         own,

@@ -11,7 +11,7 @@ from jaxsqp._src.driver import check
 from jaxsqp._src.driver import local as localising
 from jaxsqp._src.driver.contract import Assessment
 from jaxsqp._src.driver.state import NEWTON
-from jaxsqp._src.interior import barrier, line_search, newton
+from jaxsqp._src.interior import barrier, complementarity, line_search, newton
 from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.newton import Newton
 from jaxsqp._src.interior.state import ESTIMATE
@@ -24,6 +24,9 @@ from jaxsqp._src.sparse.matrix import Symmetric
 LEVEL_SHARE = 0.1
 # No average hides a step of this share of one variable, so that each has three digits.
 WORST_STEP = 3e-4
+# At tangent constraints, removing the residual changes the multipliers by about half. On the finest
+# meshes tried, it changes them by a tenth of this.
+SENSITIVE = 1e-3
 
 
 def allowed_gap(view: View, found: Residuals) -> Array:
@@ -53,9 +56,13 @@ def general_multipliers(view: View, duals: Array) -> Array:
 
 def _multipliers(view: View, found: Residuals) -> Array:
     """By constraint. A pinned variable's whole gradient is on one of its bounds."""
-    iterate, of_pinned = view.own.iterate, jnp.maximum(view.signs * found.gradient[None], 0)
+    iterate, gradient, duals = view.own.iterate, found.gradient, view.own.iterate.duals
+    if view.problem.bounded:
+        gain = complementarity.holding_multipliers(view, gradient)
+        gradient, duals = gradient + view.local.point.jacobian.combine(gain), duals + gain
+    of_pinned = jnp.maximum(view.signs * gradient[None], 0)
     of_bounds = jnp.where(view.free[None], iterate.bound_duals, of_pinned)
-    return jnp.append(general_multipliers(view, iterate.duals), of_bounds)
+    return jnp.append(general_multipliers(view, duals), of_bounds)
 
 
 def _active(view: View, found: Residuals, terms: Array) -> Array:
@@ -70,6 +77,7 @@ def _active(view: View, found: Residuals, terms: Array) -> Array:
     of_g = shares[:m] * local.scale[:m] > iterate.slacks
     of_bounds = iterate.bound_duals * local.size[None] > iterate.gaps * terms[None]
     pressed = (view.signs > 0) == (found.gradient >= 0)[None]
+    pressed = jnp.where(view.own.pinned[None], view.bounds == view.nearest_bounds[None], pressed)
     of_bounds = jnp.where(view.free[None], of_bounds, pressed)
     return jnp.concatenate([of_g, local.noise[m : view.problem.general] == 0, of_bounds.ravel()])
 
@@ -94,6 +102,24 @@ def _is_certified(view: View, hessian: Symmetric, found: Residuals) -> Array:
     return max_abs(left * local.reach) <= share * max_abs(terms * local.reach)
 
 
+def _lacks_qualification(view: View, system: Newton, multipliers: Array) -> Array:
+    """On a fine mesh x responds strongly to any shift of the constraints. Near a point where they
+    are tangent, the multipliers also change with their residuals."""
+    problem, local, bend, count = (
+        view.problem,
+        view.local,
+        view.state.scales.bend,
+        view.problem.general,
+    )
+    shift = (jnp.sign(multipliers) * check.degeneracy_probe(problem, view.state, local))[:count]
+    of_x, of_duals = jnp.split(system.corrected(view, shift) - system.solution, [problem.n])
+    # The residual is this share of the shift.
+    share, scale = jnp.where(bend > 0, shift / bend, 0), local.scale[:count]
+    change = max_abs(share * of_duals * scale)
+    is_sensitive = change >= SENSITIVE * max_abs(view.own.iterate.duals * scale)
+    return check.is_degenerate(local, of_x) & is_sensitive
+
+
 def assess(
     view: View, hessian: Symmetric, found: Residuals, system: Newton
 ) -> tuple[Assessment, Array]:
@@ -107,6 +133,7 @@ def assess(
     gaps, duals = barrier.pairs(view, iterate)
     gain = gaps @ duals + jnp.abs(line_search.objective_slope(view, found, step))
     gain += jnp.where(view.restoring, 0, jnp.abs(iterate.duals) @ jnp.abs(found.constraints))
+    gain += view.relaxation @ iterate.duals**2
     gain = jnp.where(level, 0, jnp.maximum(gain - line_search.rounding(view), 0))
     gain, at_floor = jnp.where(system.found, gain, jnp.inf), allowed * limits.floor_tol / limits.tol
 
@@ -123,9 +150,7 @@ def assess(
         nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed) & (
             gain <= at_floor
         )
-        shift = jnp.sign(multipliers) * check.degeneracy_probe(problem, state, local)
-        moved = system.corrected(view, shift[: problem.general]) - system.solution
-        doubted = check.is_degenerate(local, moved[: problem.n]) | system.curves_down
+        doubted = _lacks_qualification(view, system, multipliers) | system.curves_down
         active = _active(view, found, terms + response)
         return errors.relative, passes & sound, nearly & sound, doubted, active
 

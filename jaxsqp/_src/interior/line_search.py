@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import max_abs, put
+from jaxsqp._src.algebra.dense import put
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver.contract import Trial
 from jaxsqp._src.interior import barrier, newton
@@ -40,7 +40,7 @@ CENTRALITY = 1e10
 MOST_HALVINGS = 25
 # Rounding in φ, in ulps of its terms.
 PHI_ULPS = 10
-# Among curved constraints, no variable moves more than this many times its reach in one step.
+# Among curved constraints, a step is at most this many times the reach, as a root mean square.
 LONGEST_STEP = 2.0
 
 
@@ -83,21 +83,24 @@ def _primal_length(view: View, step: Iterate) -> Array:
     here = view.own.iterate
     length = _longest(view, (here.slacks, step.slacks), (here.gaps, step.gaps))
     # Where the model is flat, the filter would let x jump to wherever a curved constraint holds.
-    stride = max_abs(step.x / jnp.maximum(view.local.reach, view.own.scaling.of_x))
+    stride = step.x / jnp.maximum(view.local.reach, view.own.scaling.of_x)
+    stride = jnp.sqrt(jnp.mean(stride**2))
     is_curved = jnp.any(view.state.scales.bend > 0)
     length = jnp.minimum(length, jnp.where(is_curved, LONGEST_STEP / stride, 1))
     return jnp.minimum(length, view.state.progress.longest)
 
 
 def _x_at(view: View, solution: Array, length: Array) -> Array:
-    return view.problem.clip(view.own.iterate.x + length * solution[: view.problem.n])
+    x = view.own.iterate.x + length * (solution[: view.problem.n] + view.pinning_step)
+    return view.problem.clip(jnp.where(view.own.pinned & (length == 1), view.nearest_bounds, x))
 
 
 def _primal_move(view: View, trial: Trial, step: Iterate) -> Iterate:
     here, x, length = view.own.iterate, trial.x, trial.length
     gaps, resolved = view.gaps(x), ROUNDING_ULPS * jnp.finfo(x.dtype).eps * jnp.abs(x)
     gaps = jnp.where(gaps > resolved[None], gaps, here.gaps + length * step.gaps)
-    return replace(here, x=x, slacks=here.slacks + length * step.slacks, gaps=gaps)
+    slacks, duals = here.slacks + length * step.slacks, here.duals + length * step.duals
+    return replace(here, x=x, slacks=slacks, duals=duals, gaps=gaps)
 
 
 def moved(view: View, trial: Trial) -> Iterate:
@@ -112,7 +115,7 @@ def moved(view: View, trial: Trial) -> Iterate:
 
     of_g = central(here.duals[:m] + own * step.duals[:m], there.slacks)
     of_bounds = central(here.bound_duals + own * step.bound_duals, there.gaps)
-    duals = jnp.concatenate([of_g, here.duals[m:] + trial.length * step.duals[m:]])
+    duals = jnp.concatenate([of_g, there.duals[m:]])
     return replace(there, duals=duals, bound_duals=jnp.where(view.binding, of_bounds, 0))
 
 
@@ -123,6 +126,7 @@ def objective_slope(view: View, found: Residuals, step: Iterate) -> Array:
     of_barrier = barrier.gradient(view) @ step.x + of_slacks
     of_violation = residual @ (iterate.duals + step.duals - view.weights**2 * residual)
     of_objective = jnp.where(view.restoring, of_violation, view.local.point.gradient @ step.x)
+    of_objective += (view.relaxation * iterate.duals) @ step.duals
     return of_objective + view.own.mu * of_barrier
 
 
@@ -136,7 +140,7 @@ def rounding(view: View) -> Array:
 
 def _merits(view: View, iterate: Iterate, fun: Array, residual: Array) -> Merits:
     phi = jnp.where(view.restoring, jnp.sum((view.weights * residual) ** 2) / 2, fun)
-    phi += view.own.mu * barrier.value(view, iterate)
+    phi += view.own.mu * barrier.value(view, iterate) + view.relaxation @ iterate.duals**2 / 2
     return Merits(
         jnp.where(view.restoring, 0, view.violation(residual)), view.objective_scale * phi
     )
@@ -182,7 +186,7 @@ def judge(
 ) -> Trial:
     search, m, now = trial.own, view.m, view.local.point.constraints[: view.m]
     there = _primal_move(view, trial, newton.expanded(view, search.solution))
-    residual = view.residual(values.constraints, there.slacks)
+    residual = view.residual(values.constraints, there)
     # A slack that is less than its inequality's room would be a violation of nothing.
     there = replace(there, slacks=there.slacks + jnp.maximum(-residual[:m], 0))
     new = _merits(view, there, values.fun, jnp.where(view.is_g, jnp.maximum(residual, 0), residual))

@@ -12,7 +12,7 @@ from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import progress
 from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, WarmStart
 from jaxsqp._src.driver.state import NEWTON, START, Local, State
-from jaxsqp._src.interior import barrier, convergence, line_search, newton, start
+from jaxsqp._src.interior import barrier, complementarity, convergence, line_search, newton, start
 from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.line_search import Line
 from jaxsqp._src.interior.newton import Newton
@@ -26,7 +26,7 @@ from jaxsqp._src.interior.state import (
     Regularisation,
     Scaling,
 )
-from jaxsqp._src.interior.view import Sides, View
+from jaxsqp._src.interior.view import View
 from jaxsqp._src.model.problem import Point, Problem, Values
 from jaxsqp._src.model.sparse_kkt import power_of_eps
 from jaxsqp._src.sparse.matrix import Symmetric
@@ -39,6 +39,9 @@ BLOCKED = 1e-2
 CRAWL = 1e-3
 # A step that had to be halved this often shows the model to be good only nearby.
 MISLEADING = 3
+# That raises the damping only this far, except in restoration. More would inflate the multipliers,
+# and with them the curvature that cut the step.
+LIGHT_DAMPING = 1e-2
 
 
 @record
@@ -91,7 +94,9 @@ class Interior(Method):
             restoration_scale=zero,
             filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, x0.dtype), jnp.int32(0), zero),
             # From here the static regularisation may rise or sink.
-            regularisation=Regularisation(zero, power_of_eps(3 / 4, zero), zero),
+            regularisation=Regularisation(zero, jnp.bool_(False), power_of_eps(3 / 4, zero), zero),
+            complementary=ones == 0,
+            pinned=jnp.zeros(x0.size, bool),
             guards=jnp.bool_(True),
             nearly_done=jnp.bool_(False),
         )
@@ -99,12 +104,12 @@ class Interior(Method):
             return own, jnp.zeros(problem.constraint_count, x0.dtype)
         return own, jnp.where(all_finite(warm.multipliers), warm.multipliers, 0)
 
-    def place(self, problem: Problem, state: State, x: Array) -> Array:
-        return start.inside(Sides(problem), state, x)
-
     def restart(self, problem: Problem, state: State, local: Local) -> Memory:
         own = start.for_new_objective(View(problem, state, local, state.own))
-        return replace(own, stage=jnp.where(state.phase == START, MEASURE, own.stage))
+        starts = state.phase == START
+        return replace(
+            own, stage=jnp.where(starts, MEASURE, own.stage), pinned=own.pinned & ~starts
+        )
 
     def blank_hessian(self, problem: Problem, x: Array) -> Any:
         assert problem.structure is not None
@@ -122,7 +127,10 @@ class Interior(Method):
         view = view.having(run_if(state.own.stage == MEASURE, measured, state.own))
         found = barrier.residuals(view)
         goal, stuck = convergence.allowed_gap(view, found), progress.is_stuck(self, state)
-        view = view.having(barrier.lowered(view, found, goal, stuck))
+        gave, own = view.relaxation, barrier.lowered(view, found, goal, stuck)
+        view = view.having(complementarity.after_barrier_update(view, own))
+        relaxed = found.constraints + (gave - view.relaxation) * own.iterate.duals
+        found = replace(found, constraints=relaxed)
         wanted = ~view.estimating | ((view.own.stage == ESTIMATE) & (problem.equalities > 0))
         system = newton.step(view, hessian, found, wanted & state.running)
         assessment, passes = convergence.assess(view, hessian, found, system)
@@ -162,7 +170,9 @@ class Interior(Method):
         unguards = trial.own.left_g & (~accepted | (trial.length < BLOCKED))
         failed = searched & ~accepted & ~unguards
         known = newton.remembered(own.regularisation, step.system)
-        damping = _damping(known.damping, failed, searched & (trial.own.halvings >= MISLEADING))
+        misled = searched & (trial.own.halvings >= MISLEADING)
+        misled &= state.restoring | (known.damping < LIGHT_DAMPING)
+        damping = _damping(known.damping, failed, misled)
         estimated = start.with_estimate(view, step.system.solution)
         barred = line_search.augmented_filter(view, step.line, trial)
         was_centred = (own.stage == MEASURE) & ~start.is_warm(state)
@@ -170,14 +180,20 @@ class Interior(Method):
             own,
             iterate=choose(own.stage == ESTIMATE, estimated, own.iterate),
             proposed=choose(view.estimating, own.proposed, line_search.moved(view, trial)),
-            stage=jnp.where(was_centred, ESTIMATE, jnp.int32(ITERATE)),
+            stage=jnp.where(
+                was_centred, jnp.where(accepted, MEASURE, ESTIMATE), jnp.int32(ITERATE)
+            ),
             filter=choose(searched & ~unguards, barred, own.filter),
             regularisation=replace(known, damping=damping),
             guards=own.guards & ~unguards,
             nearly_done=step.passes,
         )
         duals = jnp.where(accepted, own.proposed.duals, own.iterate.duals)
-        duals = jnp.where(state.restoring, 0, convergence.general_multipliers(view, duals))
+        duals = jnp.where(
+            state.restoring | (own.stage == MEASURE),
+            0,
+            convergence.general_multipliers(view, duals),
+        )
         crawls = (trial.length < CRAWL) & (local.infeasibility > 1) & ~state.restoring
         gained = accepted & searched & line_search.has_gained(step.line, trial) & ~crawls
         gained &= ~step.at_noise_floor  # where only a smaller error is progress

@@ -8,6 +8,7 @@ from jax import Array
 from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import loop, record
 from jaxsqp._src.driver.progress import DAMPING_GROWTH, LEAST_DAMPING
+from jaxsqp._src.driver.scaling import SPAN_SLACK
 from jaxsqp._src.interior import barrier
 from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.start import STEEPEST
@@ -30,8 +31,10 @@ USABLE = 1 / 3
 MOST_SOLVES = 5
 # Restoration has many solutions. Damping of this share of the root of mu picks a near one.
 PROXIMITY = 1e-2
-# A scaled multiplier changes by about this much at most, or doubles. Less slows stiff dynamics.
-DUAL_STEP = 1e4
+# Where linearisations conflict, a scaled multiplier changes by about this much, or doubles.
+DUAL_STEP = 3e2
+# No residual counts as less than this many margins there, or its rounding would do the same.
+LEAST_MARGINS = 30
 
 
 @record
@@ -69,7 +72,7 @@ def _elasticity(view: View, found: Residuals) -> Array:
     conflict it bounds the change of the multipliers, and elsewhere it is of second order."""
     weights, scale = view.weights, view.objective_scale
     most = jnp.maximum(DUAL_STEP, max_abs(view.own.iterate.duals * scale / weights))
-    amount = max_abs(weights * found.constraints) / most * scale / weights**2
+    amount = (jnp.abs(found.constraints) + LEAST_MARGINS * view.margin) / most * scale / weights
     return jnp.where(view.restoring | view.estimating, 0, amount)
 
 
@@ -79,7 +82,7 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
     iterate, mu, of_g = own.iterate, own.mu, own.iterate.duals[: view.m]
     # The scaling of the start is kept, unless x or the gradients have outgrown it. The
     # regularisations would then mean nothing. Nor may a constraint that started beside a pole fade.
-    metric = jnp.maximum(own.scaling.of_x, jnp.abs(iterate.x) / STEEPEST)
+    metric = jnp.maximum(own.scaling.of_x, jnp.abs(iterate.x) / SPAN_SLACK)
     rate = jnp.where(view.restoring, 0, max_abs(point.gradient * metric))
     root = jnp.sqrt(jnp.minimum(view.objective_scale, STEEPEST / rate))
     steepest = point.jacobian.largest_in_rows(metric)
@@ -92,9 +95,12 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
         hessian.lower.with_entries(jnp.where(estimating, 0, hessian.lower.entries)),
     )
     softness = jnp.where(view.restoring, view.weights**-2, 0)
-    dual_diagonal = view.padded(iterate.slacks / of_g) + softness + _elasticity(view, found)
+    dual_diagonal = view.padded(iterate.slacks / of_g) + softness + view.relaxation
+    dual_diagonal += _elasticity(view, found)
     push = jnp.where(estimating, -view.on_x(iterate.bound_duals), mu * barrier.gradient(view))
     primal = found.constraints + view.padded(mu / of_g - iterate.slacks) - softness * iterate.duals
+    if view.problem.bounded:
+        primal += point.jacobian.times(view.pinning_step)
     right = -jnp.concatenate([found.gradient + push, jnp.where(estimating, 0, primal)])
     matrix = Kkt.scaled(hessian, point.jacobian, dual_diagonal, of_x, weights)
     return matrix.shifted((~view.free).astype(mu.dtype), jnp.zeros_like(mu)), right
@@ -141,13 +147,16 @@ def remembered(known: Regularisation, newton: Newton) -> Regularisation:
     static = jnp.where(2 * newton.solves > MOST_SOLVES, factor * newton.static, newton.static)
     static = jnp.where(newton.solves == 1, static / factor, static)
     inertia = jnp.where(newton.inertia > 0, newton.inertia, known.inertia)
-    return replace(known, inertia=inertia, static=jnp.clip(static, least, most))
+    return replace(
+        known, inertia=inertia, is_recent=newton.inertia > 0, static=jnp.clip(static, least, most)
+    )
 
 
 def expanded(view: View, solution: Array) -> Iterate:
     """The step of every part of the iterate."""
     iterate, mu, m = view.own.iterate, view.own.mu, view.m
     x, duals = jnp.split(solution, [iterate.x.size])
+    x += view.pinning_step
     slacks = (mu - iterate.slacks * duals[:m]) / iterate.duals[:m] - iterate.slacks
     gaps = jnp.where(view.binding, view.signs * x[None], 0)
     target = (mu - iterate.bound_duals * gaps) / iterate.gaps

@@ -7,11 +7,11 @@ from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs, ratio
 from jaxsqp._src.control import choose
-from jaxsqp._src.driver.scaling import SPAN_SLACK
+from jaxsqp._src.driver.scaling import DECISIVE_SPAN, SPAN_SLACK
 from jaxsqp._src.driver.state import State
-from jaxsqp._src.interior import barrier
+from jaxsqp._src.interior import barrier, complementarity
 from jaxsqp._src.interior.state import ESTIMATE, ITERATE, MEASURE, Filter, Iterate, Memory, Scaling
-from jaxsqp._src.interior.view import Sides, View
+from jaxsqp._src.interior.view import View
 from jaxsqp._src.sparse.matrix import Symmetric, largest_in_rows
 
 # A cold start keeps this share of each variable's scale from its bounds (κ₁ of the paper).
@@ -31,28 +31,20 @@ def is_warm(state: State) -> Array:
     return jnp.any(state.multipliers != 0)
 
 
-def inside(sides: Sides, state: State, x: Array) -> Array:
-    """x, clear of its bounds. Variables have size 1, unless the whole start is far smaller."""
-    problem, widest = sides.problem, jnp.max(state.scales.start)
-    if not problem.bounded:
-        return x
-    size = jnp.where(widest > 0, jnp.minimum(widest / PUSH, 1), 1)
-    share = jnp.where(is_warm(state), problem.eps**WARM_EXPONENT, jnp.full_like(size, PUSH))
-    width = (problem.upper - problem.lower)[None]
-    room = share * jnp.minimum(jnp.maximum(jnp.abs(sides.bounds), size), width)
-    room = jnp.where(sides.binding, room, 0)
-    return jnp.clip(x, problem.lower + room[0], problem.upper - room[1])
-
-
 def _distances(view: View) -> Array:
     """How far each variable may have to go: its reach, or its share of the way to feasibility."""
     local, count, jacobian = view.local, view.problem.general, view.local.point.jacobian
-    reach, violations = local.reach, local.violations[:count]
+    # A larger reach may come of one faint gradient, and this scale is kept for good.
+    reach = jnp.maximum(local.size, jnp.minimum(local.reach, 1))
+    violations = local.violations[:count]
     rates = abs(jacobian).times(reach)
     # In multiples of the reach. Curvature may get there long before a faint gradient does.
     ways = jnp.minimum(ratio(violations, rates), jnp.sqrt(violations / view.state.scales.bend))
     shares = jnp.where((rates > 0) & (violations > 0), ways / rates, 0)
     direct = reach * jnp.maximum(reach * largest_in_rows(jacobian.T, shares), 1)
+    # Bounds that are about that far apart, or less, say how far.
+    width = view.problem.upper - view.problem.lower
+    direct = jnp.maximum(direct, jnp.where(width <= SPAN_SLACK * jnp.max(direct), width, 0))
     # One that only occurs beside such variables has to keep up with them.
     rates = abs(jacobian).times(direct)
     influence = largest_in_rows(jacobian.T, jnp.where(rates > 0, 1 / rates, 0))
@@ -63,7 +55,9 @@ def _distances(view: View) -> Array:
 def _scaling(view: View, hessian: Symmetric) -> Scaling:
     """The factors that make gradients moderate. At a stationary start, curvature stands in."""
     point, width = view.local.point, view.problem.upper - view.problem.lower
-    of_x = jnp.maximum(jnp.minimum(1, SPAN_SLACK * view.local.reach), _distances(view) / STEEPEST)
+    far = _distances(view)
+    far = jnp.where(far > DECISIVE_SPAN, far, 0)
+    of_x = jnp.maximum(jnp.minimum(1, SPAN_SLACK * view.local.reach), far)
     of_x = jnp.where(view.free, jnp.minimum(of_x, width), 1)
 
     def factor(steepest: Array, extent: Array) -> Array:
@@ -84,9 +78,10 @@ def _cold(view: View, room: Array) -> Memory:
     of_bounds = 1 / jnp.maximum(known.of_x[None], own.iterate.gaps / STEEPEST) / known.of_f
     iterate = replace(own.iterate, slacks=slacks, duals=duals)
     iterate = replace(iterate, bound_duals=jnp.where(view.binding, of_bounds, 0))
-    # A variable that has turned out to be large starts further from its bounds.
-    room = jnp.where(view.binding & (known.of_x > 1)[None], PUSH * known.of_x[None], 0)
-    x = iterate.x + view.on_x(jnp.maximum(room - iterate.gaps, 0))
+    width = view.problem.upper - view.problem.lower
+    room = PUSH * jnp.minimum(jnp.maximum(jnp.abs(view.bounds), known.of_x[None]), width[None])
+    is_close = view.binding & (2 * iterate.gaps < room)
+    x = iterate.x + view.on_x(jnp.where(is_close, room - iterate.gaps, 0))
     moves = jnp.any(x != iterate.x)
     return replace(
         own,
@@ -123,12 +118,20 @@ def _warm(view: View, room: Array) -> Memory:
 def measured(view: View, hessian: Symmetric, may_be_warm: bool) -> Memory:
     """The first iterate, now that the derivatives are known. A warm one is still to be moved to."""
     point, own = view.local.point, view.own
-    own = replace(own, iterate=view.placed(own.iterate, point.x), scaling=_scaling(view, hessian))
+    scaling, products = _scaling(view, hessian), own.complementary
+    if view.problem.bounded:
+        products = complementarity.recognised(view)
+        weights = jnp.where(
+            products, 1 / complementarity.extents(view, scaling.of_x), scaling.of_constraints
+        )
+        scaling = replace(scaling, of_constraints=weights)
+    iterate = view.placed(own.iterate, point.x)
+    own = replace(own, iterate=iterate, scaling=scaling, complementary=products)
     view, room = view.having(own), -(view.softened(point.constraints) + view.margin)[: view.m]
     own = _cold(view, room)
     if may_be_warm:
         own = choose(is_warm(view.state), _warm(view, room), own)
-    theta = view.violation(view.residual(point.constraints, own.iterate.slacks))
+    theta = view.violation(view.residual(point.constraints, own.iterate))
     known = own.filter.cleared()
     return replace(own, filter=Filter(known.entries, known.count, jnp.maximum(theta, 1)))
 
@@ -144,7 +147,7 @@ def with_estimate(view: View, solution: Array) -> Iterate:
 def for_new_objective(view: View) -> Memory:
     """On the central path of restoration's problem if that has just begun, or else of f's."""
     own, iterate = view.own, view.own.iterate
-    scaled = view.weights * view.residual(view.local.point.constraints, iterate.slacks)
+    scaled = view.weights * view.residual(view.local.point.constraints, iterate)
     largest = max_abs(scaled)
     mu = jnp.where(view.restoring, PUSH * largest * jnp.minimum(largest, 1), own.resumed_mu)
     of_h = jnp.where(view.restoring, view.weights * scaled, 0)

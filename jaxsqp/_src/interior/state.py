@@ -44,6 +44,7 @@ class Filter:
 @record
 class Regularisation:
     inertia: Array  # the last inertia correction that the Hessian needed
+    is_recent: Array  # it was the last step that needed it
     static: Array  # on both diagonals, since the order of the pivots is fixed
     damping: Array  # a least correction, after steps that failed
 
@@ -59,5 +60,7 @@ class Memory:
     restoration_scale: Array  # of its objective
     filter: Filter
     regularisation: Regularisation
+    complementary: Array  # the constraints that are complementarity conditions
+    pinned: Array  # the variables that are held on a bound to meet those
     guards: Array  # trial points that leave g <= 0 are still refused
     nearly_done: Array  # the last point passed the test, but for g <= 0 holding only to tolerance

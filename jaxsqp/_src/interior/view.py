@@ -61,6 +61,20 @@ class View(Sides):
         return replace(self, own=own)
 
     @property
+    def free(self) -> Array:
+        return super().free & ~self.own.pinned
+
+    @property
+    def nearest_bounds(self) -> Array:
+        lower, upper, x = self.problem.lower, self.problem.upper, self.own.iterate.x
+        return jnp.where(x - lower <= upper - x, lower, upper)
+
+    @property
+    def pinning_step(self) -> Array:
+        """The way of the pinned variables to their bounds."""
+        return jnp.where(self.own.pinned, self.nearest_bounds - self.own.iterate.x, 0)
+
+    @property
     def structure(self) -> Structure:
         assert self.problem.structure is not None
         return self.problem.structure
@@ -105,9 +119,18 @@ class View(Sides):
         general = constraints[: self.problem.general]
         return jnp.where(self.is_g & (general <= -self.problem.far / 2), -1, general)
 
-    def residual(self, constraints: Array, slacks: Array) -> Array:
+    @property
+    def relaxation(self) -> Array:
+        """How far each complementarity condition gives way, per unit of its multiplier. Scaled, it
+        is mu, which leaves the multiplier at about 1."""
+        scale, own = self.objective_scale, self.own
+        gives = own.complementary & ~self.restoring & ~self.estimating
+        return jnp.where(gives, own.mu * (scale / self.weights) ** 2, 0)
+
+    def residual(self, constraints: Array, iterate: Iterate) -> Array:
         """Of g + slack = 0 and h = 0. The margin makes g end inside, in any order of evaluation."""
-        return self.softened(constraints) + self.padded(slacks + self.margin[: self.m])
+        plain = self.softened(constraints) + self.padded(iterate.slacks + self.margin[: self.m])
+        return plain - self.relaxation * iterate.duals
 
     def violation(self, residual: Array) -> Array:
         """θ, which leaves out rounding."""
