@@ -16,9 +16,9 @@ SOLVED_WITHIN = 10.0
 DECREASE = 0.2
 # Multipliers above this, on average, scale the errors that they are part of (s_max).
 LARGE_MULTIPLIER = 100.0
-# A lone bound or an inequality would push x away for ever where f is level, so it pulls by this
-# times mu (κ_d).
-PULL = 1e-5
+# A lone bound or an inequality would push x away for ever where f is level. So a linear term
+# cancels its barrier from this scaled distance on (1/κ_d).
+FARTHEST = 1e5
 # Scaled errors within this many ulps are rounding, and no reason to keep mu up. A gap that small
 # beside x is not read from it.
 ROUNDING_ULPS = 1e3
@@ -50,14 +50,15 @@ def pairs(view: View, iterate: Iterate) -> tuple[Array, Array]:
 
 
 def _pull(view: View) -> Array:
-    """Restoration has no f to hold x, so there it cancels the barrier beyond a variable's scale."""
+    """Restoration has no f to hold x, so there the barrier pushes no further than x's scale."""
     lone, of_x = view.binding & ~view.binding[::-1], view.own.scaling.of_x[None]
-    cancelling = 1 / jnp.maximum(view.own.iterate.gaps, of_x)
-    return jnp.where(lone, jnp.where(view.restoring, cancelling, PULL / of_x), 0)
+    farthest = jnp.where(view.restoring, of_x, FARTHEST * of_x)
+    return jnp.where(lone, 1 / jnp.maximum(view.own.iterate.gaps, farthest), 0)
 
 
 def slack_pull(view: View) -> Array:
-    return PULL * view.own.scaling.of_constraints[: view.m]
+    farthest = FARTHEST / view.own.scaling.of_constraints[: view.m]
+    return 1 / jnp.maximum(view.own.iterate.slacks, farthest)
 
 
 def value(view: View, iterate: Iterate) -> Array:
@@ -97,6 +98,9 @@ def lowered(view: View, found: Residuals, goal: Array, stuck: Array) -> Memory:
     aim = scale * AIM * goal / jnp.maximum(count, 1)
     # Any lower, and the range of the pivots would overflow the arithmetic.
     least = jnp.maximum(jnp.minimum(aim, DECREASE**2 * before), jnp.finfo(scale.dtype).eps ** 1.5)
+
+    # Far from feasible, being stuck calls for restoration, and a lower mu would jam the next steps.
+    stuck &= view.restoring | (view.local.infeasibility < view.problem.limits.tol**-0.5)
 
     def is_solved(mu: Array) -> Array:
         error = jnp.where(found.error > ROUNDING_ULPS * view.problem.eps, found.error, 0)

@@ -52,12 +52,14 @@ def _distances(view: View) -> Array:
     return jnp.maximum(direct, jnp.where(influence > 0, jnp.minimum(1 / influence, most), 0))
 
 
-def _scaling(view: View, hessian: Symmetric) -> Scaling:
+def _scaling(view: View, hessian: Symmetric, products: Array) -> Scaling:
     """The factors that make gradients moderate. At a stationary start, curvature stands in."""
     point, width = view.local.point, view.problem.upper - view.problem.lower
+    # Most models are typed in units that suit them, so only a scale far from 1 is believed. But how
+    # much a product may give way depends on the square of the scale.
     far = _distances(view)
-    far = jnp.where(far > DECISIVE_SPAN, far, 0)
-    of_x = jnp.maximum(jnp.minimum(1, SPAN_SLACK * view.local.reach), far)
+    believed = (far > DECISIVE_SPAN) | jnp.any(products)
+    of_x = jnp.where(believed, far, jnp.minimum(1, SPAN_SLACK * view.local.reach))
     of_x = jnp.where(view.free, jnp.minimum(of_x, width), 1)
 
     def factor(steepest: Array, extent: Array) -> Array:
@@ -66,8 +68,15 @@ def _scaling(view: View, hessian: Symmetric) -> Scaling:
 
     rates, values = point.jacobian.largest_in_rows(of_x), jnp.abs(view.softened(point.constraints))
     change = jnp.abs(point.gradient) @ of_x + abs(hessian).times(of_x) @ of_x
-    of_f = factor(max_abs(point.gradient * of_x), change)
-    return Scaling(of_f, factor(rates, jnp.where(rates > 0, rates + values, 0)), of_x)
+    steepest = max_abs(point.gradient * of_x)
+    of_f = factor(steepest, change)
+    of_constraints = factor(rates, jnp.where(rates > 0, rates + values, 0))
+    if view.problem.bounded:
+        # A product's scaled multiplier will be about 1, which must not dwarf the gradient of f.
+        share = jnp.where(steepest > 0, jnp.minimum(of_f * steepest, 1), 1)
+        extents = complementarity.extents(view, of_x)
+        of_constraints = jnp.where(products, share / extents, of_constraints)
+    return Scaling(of_f, of_constraints, of_x)
 
 
 def _cold(view: View, room: Array) -> Memory:
@@ -118,14 +127,8 @@ def _warm(view: View, room: Array) -> Memory:
 def measured(view: View, hessian: Symmetric, may_be_warm: bool) -> Memory:
     """The first iterate, now that the derivatives are known. A warm one is still to be moved to."""
     point, own = view.local.point, view.own
-    scaling, products = _scaling(view, hessian), own.complementary
-    if view.problem.bounded:
-        products = complementarity.recognised(view)
-        weights = jnp.where(
-            products, 1 / complementarity.extents(view, scaling.of_x), scaling.of_constraints
-        )
-        scaling = replace(scaling, of_constraints=weights)
-    iterate = view.placed(own.iterate, point.x)
+    products = complementarity.recognised(view) if view.problem.bounded else own.complementary
+    iterate, scaling = view.placed(own.iterate, point.x), _scaling(view, hessian, products)
     own = replace(own, iterate=iterate, scaling=scaling, complementary=products)
     view, room = view.having(own), -(view.softened(point.constraints) + view.margin)[: view.m]
     own = _cold(view, room)

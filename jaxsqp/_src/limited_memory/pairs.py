@@ -22,6 +22,8 @@ MEMORY = 10
 # A pair is damped only if it shows less than this share of the model's curvature. Powell's rule
 # would damp far more of them, and then the model could not learn that it is much too stiff.
 LEAST_CURVATURE = 1e-6
+# The model errs on the stiff side by this factor, since a step that is too long costs an evaluation.
+CAUTION = 1.3
 
 
 @record
@@ -75,7 +77,10 @@ class Pairs:
         products, columns = self.products, vectors @ jnp.stack([step, change], axis=1)
         for row, column in ((slot, columns[:, 0]), (MEMORY + slot, columns[:, 1])):
             products = put(put(products, row, column), row, column, axis=1)
-        theta = jnp.where(sound, squares / measured, self.theta)
+        # θ follows how far the model misjudged the curvature, between the two scales of Barzilai
+        # and Borwein. The usual one, the larger, is far too stiff for designs.
+        followed = jnp.where(self.count > 0, CAUTION * self.theta * measured / modelled, jnp.inf)
+        theta = jnp.where(sound, jnp.clip(followed, measured, squares / measured), self.theta)
         return Pairs(vectors, products, jnp.where(sound, self.count + 1, 0), theta)
 
     def forgotten(self, wanted: Array) -> "Pairs":
