@@ -15,6 +15,8 @@ from jaxsqp._src.model.stopping import RESIDUAL_ULPS
 MOST_STEPS = 50
 # Dependent constraints make the dual flat, so its Hessian gets eps to this power on its diagonal.
 DUAL_REGULARISATION = 3 / 4
+# Multipliers that outgrow the data by 1/eps to this power owe their size to that alone.
+EXPLOSION = 5 / 8
 # A search ends where the dual's slope is within this share of its first.
 LEVEL_SHARE = 0.3
 # Until it has a point short of the dual's maximum, it cuts the step by this factor.
@@ -111,6 +113,7 @@ def project(polytope: Polytope, target: Array, duals: Array) -> Projection:
     first, eps = _at(polytope, target, duals), float(jnp.finfo(target.dtype).eps)
     if not duals.size:
         return first
+    most = eps**-EXPLOSION * (max_abs(first.residual) + max_abs(target) + max_abs(duals))
 
     def is_unmet(carry: tuple[Projection, Array]) -> Array:
         here, count = carry
@@ -123,10 +126,10 @@ def project(polytope: Polytope, target: Array, duals: Array) -> Projection:
     def improve(carry: tuple[Projection, Array]) -> tuple[Projection, Array]:
         here, count = carry
         there = _search(polytope, target, here, _newton_step(polytope, here))
-        # Where the constraints conflict, the multipliers grow for ever and change nothing.
+        # Where the constraints conflict, the multipliers explode, or grow and change nothing.
         changed = jnp.abs(there.residual - here.residual) > eps**0.5 * jnp.abs(here.residual)
         grows = jnp.abs(there.duals) >= jnp.abs(here.duals)
         is_idle = ~jnp.any(changed & (there.duals != 0)) & jnp.all(grows) & (count > 0)
-        return there, jnp.where(is_idle, MOST_STEPS, count + 1)
+        return there, jnp.where(is_idle | (max_abs(there.duals) > most), MOST_STEPS, count + 1)
 
     return loop(is_unmet, improve, (first, jnp.int32(0)))[0]

@@ -17,7 +17,7 @@ from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.limited_memory.pairs import MEMORY, Pairs, restricted, solved
 from jaxsqp._src.limited_memory.projection import Polytope, Projection, on_free, project
 from jaxsqp._src.model.problem import Problem
-from jaxsqp._src.sqp.direction import LEAST_RELAXATION, RELAXATION, linearised
+from jaxsqp._src.sqp.direction import LEAST_RELAXATION, linearised
 from jaxsqp._src.sqp.merit import PENALTY_FACTOR
 
 # Step 3 cuts by this factor, and gives way to the Cauchy step below its cube.
@@ -25,6 +25,8 @@ CUT = 0.3
 # A violation above this share of its constraint's scale is removed only as far as the bounds would
 # allow twice as much. At the very edge of what they allow, the multipliers explode.
 LARGE_VIOLATION = 1e-3
+# The share that is asked for falls by this factor, which is under a half for the same reason.
+RELAXATION = 0.4
 
 
 @record
