@@ -43,6 +43,12 @@ def is_stuck(method: Method, state: State) -> Array:
     return state.progress.stalls >= FAILED_SEARCH + (not method.exact)
 
 
+def is_held_back(problem: Problem, state: State) -> Array:
+    """Whether steps are being cut and gain nothing, where second derivatives would be too dear a
+    way to confirm that rounding is the cause."""
+    return problem.costly & (state.progress.stalls >= FAILED_SEARCH - 1) & (state.target.length < 1)
+
+
 def is_confirmed(state: State) -> Array:
     return (state.progress.passed >= CONFIRMATIONS) | is_troubled(state)
 

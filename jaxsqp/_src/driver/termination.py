@@ -63,7 +63,8 @@ def _proposal(
     """The status that this point calls for, and the action if that is RUNNING."""
     restoring, stuck = state.restoring, progress.is_stuck(method, state)
     confirmed = found.stationary & (~found.unconfirmed | progress.is_confirmed(state))
-    stationary = (confirmed | (found.at_noise_floor & stuck)) & ~found.repeats
+    floored = found.at_noise_floor & (stuck | progress.is_held_back(problem, state))
+    stationary = (confirmed | floored) & ~found.repeats
     infeasible = local.infeasibility > 1
     nearly_feasible = stopping.is_nearly_feasible(local.infeasibility, problem.limits)
     restored = restoration.reached_goal(state, local) | ~infeasible | (stationary & nearly_feasible)
