@@ -90,9 +90,9 @@ class Settings:
                 'method="interior" needs exact Hessians, since a BFGS model would be dense. '
                 'Leave hessian at its default, or use method="active-set".'
             )
-        if (self.method == "limited-memory") != (self.hessian == "lbfgs") and "auto" not in (
-            self.method,
-            self.hessian,
+        is_other_method = self.method not in ("auto", "limited-memory")
+        if (self.hessian == "lbfgs" and is_other_method) or (
+            self.method == "limited-memory" and self.exact
         ):
             raise ValueError(
                 f"method={self.method!r} does not go with hessian={self.hessian!r}. "

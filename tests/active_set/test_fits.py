@@ -103,3 +103,10 @@ def test_aux_in_multistart():
 def test_mistakes(call, words):
     with pytest.raises((TypeError, ValueError), match=words):
         call()
+
+
+def test_rates_that_start_far_too_fast_are_not_thrown_onto_a_plateau():
+    times, truth = np.arange(0, 330, 10.0), np.array([0.375, 1.94, -1.46, 0.0129, 0.0221])
+    model = lambda b: b[0] + b[1] * jnp.exp(-times * b[3]) + b[2] * jnp.exp(-times * b[4])
+    fit = least_squares(lambda b: model(b) - model(truth), None, [50, 150, -100, 1, 2.0])
+    assert fit.success and fit.fun < 1e-16

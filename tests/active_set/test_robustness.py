@@ -395,3 +395,28 @@ def test_restoration_does_not_crawl_from_an_unloaded_truss(hessian):
     assert sol.success, sol.message
     assert_allclose(h(sol.x), 0, atol=1e-7)
     assert_allclose(np.min(sol.x[1:8:2]), -50.8)
+
+
+def test_a_determinate_truss_is_relaxed_and_not_restored():
+    """Its forces N follow from the load, and its least weight is (Σ length·|N|)² / (load·sag)."""
+    nodes = np.array([(i, j) for i in range(3) for j in (0, 1)])
+    ends = np.array([[0, 1, 1, 2, 2, 3, 3, 4], [2, 3, 2, 3, 4, 5, 4, 5]])
+    spans = nodes[ends[1]] - nodes[ends[0]]
+    lengths, joins = np.linalg.norm(spans, axis=1), (np.eye(6)[ends[1]] - np.eye(6)[ends[0]])[:, 2:]
+    stretch = (joins[:, :, None] * (spans / lengths[:, None])[:, None]).reshape(8, 8)
+    load, sag, thinnest = 600.0 * (np.arange(8) == 7), 50.0, 0.6
+    h = lambda x: (x[:8] / lengths * (stretch @ x[8:])) @ stretch - load
+    bounds = np.repeat([thinnest, -inf], 8), np.r_[np.full(15, inf), sag]
+    sol = solve(lambda x: lengths @ x[:8], None, np.zeros(16), h, bounds, max_iter=120)
+    forces = np.abs(np.linalg.solve(stretch.T, load))
+    assert sol.success
+    least = (lengths @ forces) ** 2 / (600 * sag) + thinnest * lengths[forces < 1e-9].sum()
+    assert_allclose(sol.fun, least, rtol=1e-7)
+
+
+def test_far_out_on_hyperbolas_short_steps_add_damping():
+    f = lambda x: jnp.sum(jnp.sqrt(1 + (x * np.array([1, 3, 10, 30, 100])) ** 2))
+    starts = 30 * np.random.default_rng(0).normal(size=(100, 5))
+    sol = jax.vmap(lambda x0: solve(f, None, x0, hessian="exact", max_iter=60))(starts)
+    assert sol.success.all()
+    assert_allclose(sol.x, 0, atol=1e-7)

@@ -197,3 +197,28 @@ def test_a_symmetric_start_does_not_end_at_the_saddle_between_two_minima():
     sol = solve(lambda x: -x @ x, lambda x: x.sum() - 2, [0.1, 0.1], None, (0, 9), hessian="lbfgs")
     assert sol.success
     assert_allclose(np.sort(sol.x), [0, 2], atol=1e-8)
+
+
+def test_a_product_at_its_corner_is_no_success():
+    """At (9, 3, 0) the second equality has no gradient, and f falls along its other branch."""
+    away = lambda x: (x[0] - 3.5) ** 2 + (x[1] + 4) ** 2
+    branches = lambda x: [x[1] * (1 + 2 * x[2]) - 3, x[2] * (x[0] - x[1] ** 2)]
+    bounds = [-np.inf, -np.inf, 0], None
+    sol = solve(away, lambda x: x[1] ** 2 - x[0], np.zeros(3), branches, bounds, hessian="lbfgs")
+    assert sol.fun < 32
+
+
+def test_its_derivative_is_that_of_the_dense_method():
+    n = 300
+    mixing = np.random.default_rng(0).normal(size=(n, n)) / n**0.5
+
+    def loss(target, hessian):
+        cost = lambda x: jnp.sum(jnp.cosh(mixing @ x)) + jnp.sum((x - target) ** 2)
+        sol = solve(cost, lambda x: x @ x - 20, np.zeros(n), jnp.sum, (-0.3, 1), hessian=hessian)
+        return jnp.sin(3 * sol.x) @ WEIGHTS[:n]
+
+    ours, dense = (
+        jax.jit(jax.grad(loss), static_argnums=1)(TARGET[:n], h) for h in ("lbfgs", "bfgs")
+    )
+    assert np.abs(dense).max() > 0.1
+    assert_allclose(ours, dense, atol=1e-6)

@@ -9,15 +9,15 @@ from jaxsqp._src.active_set import gauss_newton
 from jaxsqp._src.active_set.gauss_newton import Fit
 from jaxsqp._src.active_set.state import Direction, Step
 from jaxsqp._src.algebra.dense import indices, max_abs
-from jaxsqp._src.control import computed_once
 from jaxsqp._src.driver import local as localising
-from jaxsqp._src.driver import progress, restoration
+from jaxsqp._src.driver import progress
 from jaxsqp._src.driver.contract import Assessment, Method
 from jaxsqp._src.driver.state import NEWTON, Local, State
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.model.stopping import Errors
-from jaxsqp._src.sqp.direction import LEAST_RELAXATION, lacks_qualification
+from jaxsqp._src.sqp import assessment
+from jaxsqp._src.sqp.direction import LEAST_RELAXATION
 from jaxsqp._src.sqp.merit import Merit
 
 # A Hessian built with multipliers this far from the final ones cannot vouch for a minimum.
@@ -62,12 +62,7 @@ def assess(
     merit: Merit,
     fit: Fit | None,
 ) -> tuple[Step, Assessment]:
-    own, limits, eps, stuck = (
-        state.own,
-        problem.limits,
-        problem.eps,
-        progress.is_stuck(method, state),
-    )
+    own, eps, stuck = state.own, problem.eps, progress.is_stuck(method, state)
     # Where ∇f is exactly zero, zero multipliers are exact, whatever the subproblem found.
     change = max_abs(local.point.gradient * local.size)
     multipliers = jnp.where(change == 0, 0, direction.multipliers)
@@ -88,15 +83,8 @@ def assess(
             problem, state, local, fit, direction, merit
         )
         errors = replace(errors, absolute=jnp.where(settled, 0, errors.absolute))
-    # An inequality that has an interior must hold exactly.
-    keeps_g = state.feasible | jnp.all(~problem.is_g | direction.tight | (local.violations == 0))
-    solved = stopping.passes(errors, limits.tol) & keeps_g & settled
-    nearly = stopping.passes_at_noise_floor(errors, limits, merit.gain_is_rounding)
-    exhausted, nearly_exhausted = restoration.is_stationary(
-        problem, local, jnp.abs(merit.slope), merit.gain_is_rounding
-    )
-    exhausted &= own.model.damping == 0
-    stationary = computed_once(direction.consistent & jnp.where(state.restoring, exhausted, solved))
+    found = assessment.assess(problem, state, local, direction, merit, multipliers, errors)
+    stationary = found.stationary & jnp.where(state.restoring, own.model.damping == 0, settled)
 
     fresh = state.phase == NEWTON
     unproven = ~fresh & ~state.restoring & _is_unproven(method, state, direction, fit, errors, eps)
@@ -110,22 +98,15 @@ def assess(
     weak = own.working & ~problem.is_h & ~strong & jnp.any(direction.replaced & in_range)
     misbuilt = jnp.any(((drift > MULTIPLIER_DRIFT * largest) & ~problem.is_bound) | weak)
     misbuilt &= fresh & ~own.repeated & ~state.restoring
-    # The very first Hessian knows no multipliers, and is worth building again once there are some.
-    rebuilds = (stationary & unproven) | (misbuilt & (stationary | (state.passes == 0)))
+    rebuilds = stationary & (unproven | misbuilt)
 
     inconsistent = ~direction.consistent & ~state.restoring
     relaxes = inconsistent & ~stuck & (own.relaxation > LEAST_RELAXATION)
-    doubted = jnp.any((direction.replaced & ~in_range) | errors.unopposed)
-    return Step(direction, merit, fit, relaxes, rebuilds, strong), Assessment(
-        multipliers=multipliers,
-        active=direction.members,
-        optimality=jnp.where(direction.consistent, errors.relative, 1),
-        keeps_g=state.feasible,
+    return Step(direction, merit, fit, relaxes, rebuilds, strong), replace(
+        found,
         stationary=stationary,
         unconfirmed=unconfirmed,
-        at_noise_floor=direction.consistent & jnp.where(state.restoring, nearly_exhausted, nearly),
-        doubted=doubted | lacks_qualification(problem, state, local, direction),
-        unopposed=errors.unopposed,
+        doubted=found.doubted | jnp.any(direction.replaced & ~in_range),
         repeats=relaxes | rebuilds,
-        needs_restoration=inconsistent & ~relaxes & (local.infeasibility > 1),
+        needs_restoration=found.needs_restoration & ~relaxes,
     )

@@ -10,7 +10,7 @@ from jaxsqp._src.active_set import convergence, gauss_newton, hessian_update, su
 from jaxsqp._src.active_set.gauss_newton import FitMemory
 from jaxsqp._src.active_set.state import Memory, Model, Step
 from jaxsqp._src.algebra.convexification import FLAT_STEP
-from jaxsqp._src.algebra.dense import all_finite, max_abs, vecmat
+from jaxsqp._src.algebra.dense import max_abs, vecmat
 from jaxsqp._src.control import choose
 from jaxsqp._src.driver import progress
 from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, WarmStart
@@ -51,7 +51,7 @@ class ActiveSet(Method):
             small = problem.eps**0.5 * max_abs(warm.multipliers)
             multipliers = jnp.where(jnp.abs(warm.multipliers) > small, warm.multipliers, 0)
             return replace(own, working=multipliers != 0), multipliers
-        is_warm = all_finite(warm.basis, warm.multipliers) & jnp.any(warm.basis != 0)
+        is_warm = jnp.any(warm.basis != 0)
         yes, multipliers = jnp.bool_(True), jnp.where(is_warm, warm.multipliers, 0)
         model = replace(own.model, basis=warm.basis, exists=yes, proven=yes, damping=0 * x0[0])
         model = choose(is_warm, model, own.model)

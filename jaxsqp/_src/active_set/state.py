@@ -59,6 +59,9 @@ class Direction:
     def correction(self, shift: Array) -> Array:
         return -matvec(self.working.dual, self.working.gather(shift))
 
+    def response(self, shift: Array) -> Array:
+        return self.as_step(self.correction(shift))
+
     def tangent(self, normal: Array) -> Array:
         return jnp.where(self.working.occupied, 0, matvec(self.working.basis, normal))
 

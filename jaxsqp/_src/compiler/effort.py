@@ -32,9 +32,9 @@ def _options(is_brief: bool, fuses_sums: bool) -> dict[str, Any]:
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
-def compiler_options(bulk: int, is_dense: bool, only_float64: bool) -> dict[str, Any]:
+def compiler_options(bulk: int, is_sparse: bool, only_float64: bool) -> dict[str, Any]:
     """For the loop and the functions together, whose largest array has this many entries."""
-    is_brief = bulk < (BRIEF_DENSE_BULK if is_dense else kernel.ARRAY_LIMIT)
+    is_brief = bulk < (kernel.ARRAY_LIMIT if is_sparse else BRIEF_DENSE_BULK)
     return _options(is_brief, only_float64 and bulk >= kernel.ARRAY_LIMIT)
 
 

@@ -36,6 +36,11 @@ def initial_state(
         violations = jnp.where(jnp.all(valid), violations, jnp.where(at_fault, jnp.inf, zeros))
     unknown = zero + jnp.nan
     best = Report(x0, unknown, violations, unknown, zeros, zeros != 0, zero + jnp.inf, no, no)
+    if warm is not None:
+        is_usable = all_finite(warm.multipliers, warm.basis)
+        warm = WarmStart(
+            *(jnp.where(is_usable, part, 0) for part in (warm.multipliers, warm.basis))
+        )
     own, multipliers = method.init(problem, x0, warm)
     return State(
         phase=jnp.where(status == int(Status.RUNNING), jnp.int32(START), STEP),

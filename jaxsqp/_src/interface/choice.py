@@ -133,6 +133,6 @@ def resolved(
 ) -> tuple[Settings, Structure | None]:
     """The settings with a choice in place of each "auto", and the interior method's structure."""
     method, structure = _chosen(traced, parameters, settings)
-    usual: dict[Method, Hessian] = {"interior": "exact", "limited-memory": "lbfgs"}
-    hessian = usual.get(method, "bfgs") if settings.hessian == "auto" else settings.hessian
+    only: dict[Method, Hessian] = {"interior": "exact", "limited-memory": "lbfgs"}
+    hessian = only.get(method, "exact" if settings.exact else "bfgs")
     return dataclasses.replace(settings, method=method, hessian=hessian), structure

@@ -94,9 +94,9 @@ class _Call:
         return functions.is_costly and is_light
 
     def loop_options(self) -> dict[str, Any]:
-        functions, is_dense = self.program.traced.functions, self.inputs.structure is None
+        functions, is_sparse = self.program.traced.functions, self.inputs.structure is not None
         bulk = max(functions.bulk, self.method.bulk(functions.n, functions.constraint_count))
-        return effort.compiler_options(bulk, is_dense, functions.only_float64)
+        return effort.compiler_options(bulk, is_sparse, functions.only_float64)
 
     def whole(self, x0: PyTree) -> Solution:
         program = self.program

@@ -100,9 +100,7 @@ class Interior(Method):
             guards=jnp.bool_(True),
             nearly_done=jnp.bool_(False),
         )
-        if warm is None:
-            return own, jnp.zeros(problem.constraint_count, x0.dtype)
-        return own, jnp.where(all_finite(warm.multipliers), warm.multipliers, 0)
+        return own, warm.multipliers if warm else jnp.zeros(problem.constraint_count, x0.dtype)
 
     def restart(self, problem: Problem, state: State, local: Local) -> Memory:
         own = start.for_new_objective(View(problem, state, local, state.own))

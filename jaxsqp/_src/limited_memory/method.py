@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.convexification import FLAT_STEP
-from jaxsqp._src.algebra.dense import all_finite, max_abs
+from jaxsqp._src.algebra.dense import max_abs
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import local as localising
 from jaxsqp._src.driver import restoration
@@ -19,8 +19,8 @@ from jaxsqp._src.limited_memory.pairs import MEMORY, Pairs
 from jaxsqp._src.limited_memory.subproblem import Direction
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem, Values
-from jaxsqp._src.sqp import line_search, merit
-from jaxsqp._src.sqp.direction import lacks_qualification, restrained
+from jaxsqp._src.sqp import assessment, line_search, merit
+from jaxsqp._src.sqp.direction import restrained
 from jaxsqp._src.sqp.line_search import Search
 from jaxsqp._src.sqp.merit import Merit
 
@@ -71,13 +71,8 @@ class LimitedMemory(Method):
         return Memory(pairs, jnp.ones_like(x), zeros, zeros, zero + FLAT_STEP, zero + jnp.inf, none)
 
     def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Memory, Array]:
-        own, zeros = (
-            self._cold(problem, Pairs.none(x0), x0),
-            jnp.zeros(problem.constraint_count, x0.dtype),
-        )
-        return own, zeros if warm is None else jnp.where(
-            all_finite(warm.multipliers), warm.multipliers, 0
-        )
+        multipliers = warm.multipliers if warm else jnp.zeros(problem.constraint_count, x0.dtype)
+        return self._cold(problem, Pairs.none(x0), x0), multipliers
 
     def restart(self, problem: Problem, state: State, local: Local) -> Memory:
         return replace(self._cold(problem, state.own.pairs, state.point.x), scale=state.own.scale)
@@ -89,32 +84,20 @@ class LimitedMemory(Method):
         return jnp.bool_(False)
 
     def step(self, problem: Problem, state: State, local: Local) -> tuple[Step, Assessment]:
-        own, limits = state.own, problem.limits
+        own = state.own
         known = own.scale, own.pairs.theta, own.pairs.count
         reviews = own.pairs.count % MEMORY == 0
         scale, theta, count = run_if(reviews, lambda _: _reviewed(problem, state, local), known)
         pairs = replace(own.pairs, theta=theta, count=count)
         direction = subproblem.solve(problem, state, local, pairs, scale)
-        found = merit.build(problem, state, local, direction)
+        line = merit.build(problem, state, local, direction)
 
         level = jnp.all(local.point.gradient == 0)  # where zero multipliers are exact
-        multipliers, stride = (
-            jnp.where(level, 0, a) for a in (direction.multipliers, found.stride)
-        )
+        multipliers = jnp.where(level, 0, direction.multipliers)
+        stride = jnp.where(level, 0, line.stride)
         errors = localising.errors(problem, state, local, multipliers, stride)
-        keeps_g = state.feasible | jnp.all(
-            ~problem.is_g | direction.tight | (local.violations == 0)
-        )
-        solved = stopping.passes(errors, limits.tol) & keeps_g
-        nearly = stopping.passes_at_noise_floor(errors, limits, found.gain_is_rounding)
-        exhausted, nearly_exhausted = restoration.is_stationary(
-            problem, local, jnp.abs(found.slope), found.gain_is_rounding
-        )
-        passes = direction.consistent & jnp.where(state.restoring, exhausted, solved)
-        nearly = direction.consistent & jnp.where(state.restoring, nearly_exhausted, nearly)
-        is_exact = (stride <= problem.eps) & (
-            errors.relative <= stopping.RESIDUAL_ULPS * problem.eps
-        )
+        found = assessment.assess(problem, state, local, direction, line, multipliers, errors)
+        is_exact = errors.relative <= stopping.RESIDUAL_ULPS * problem.eps
         halved = errors.relative < own.least_error / 2
         own = replace(
             own,
@@ -124,19 +107,10 @@ class LimitedMemory(Method):
             least_error=jnp.where(halved, errors.relative, own.least_error),
             waited=jnp.where(halved, 0, own.waited + 1),
         )
-        return Step(direction, found, own, nearly), Assessment(
-            multipliers=multipliers,
-            active=direction.members & ((multipliers != 0) | problem.is_h),
-            optimality=jnp.where(direction.consistent, errors.relative, 1),
-            keeps_g=state.feasible,
-            stationary=passes,
-            unconfirmed=~is_exact,
-            at_noise_floor=nearly,
-            doubted=jnp.any(errors.unopposed)
-            | lacks_qualification(problem, state, local, direction),
-            unopposed=errors.unopposed,
-            repeats=jnp.bool_(False),
-            needs_restoration=~direction.consistent & ~state.restoring & (local.infeasibility > 1),
+        return Step(direction, line, own, found.at_noise_floor), replace(
+            found,
+            active=found.active & ((multipliers != 0) | problem.is_h),
+            unconfirmed=~is_exact | (stride > problem.eps),
         )
 
     def first_trial(self, problem: Problem, state: State, local: Local, step: Step) -> Trial:

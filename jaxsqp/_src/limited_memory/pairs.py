@@ -22,7 +22,7 @@ MEMORY = 10
 # A pair is damped only if it shows less than this share of the model's curvature. Powell's rule
 # would damp far more of them, and then the model could not learn that it is much too stiff.
 LEAST_CURVATURE = 1e-6
-# The model errs on the stiff side by this factor, since a step that is too long costs an evaluation.
+# The model errs on the stiff side by this factor, since too long a step costs an evaluation.
 CAUTION = 1.3
 
 

@@ -52,11 +52,12 @@ class Direction:
         return self.scale * coordinates
 
     def _across(self, changes: Array) -> Array:
-        """The shortest move of the free variables that changes the members by this much."""
+        """A combination of the normals. On the free variables, it is their shortest move that
+        changes the members by this much."""
         if not changes.size:
             return jnp.zeros_like(self.step)
         changes = jnp.where(self.members[: changes.size], changes, 0)
-        return jnp.where(self.free, jnp.linalg.solve(self.gram, changes) @ self.normals, 0)
+        return jnp.linalg.solve(self.gram, changes) @ self.normals
 
     def first_order(self, gradient: Array) -> Array:
         """The general constraints' multipliers by least squares."""
@@ -67,11 +68,15 @@ class Direction:
         return -jnp.linalg.solve(self.gram, rates) / self.lengths
 
     def correction(self, shift: Array) -> Array:
-        return -self._across(shift[: self.lengths.size] / self.lengths)
+        return jnp.where(self.free, self.response(shift) / self.scale, 0)
+
+    def response(self, shift: Array) -> Array:
+        """With the part that the bounds hold back, which shows a member that depends on them."""
+        return -self.scale * self._across(shift[: self.lengths.size] / self.lengths)
 
     def tangent(self, normal: Array) -> Array:
         normal = jnp.where(self.free, self.scale * normal, 0)
-        return normal - self._across(self.normals @ normal)
+        return jnp.where(self.free, normal - self._across(self.normals @ normal), 0)
 
 
 @record

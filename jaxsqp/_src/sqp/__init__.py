@@ -1,1 +1,1 @@
-"""What the two SQP methods share: the merit function, the search and the linearisation."""
+"""What the two SQP methods share: the linearisation, its test, the merit and the search."""

@@ -46,6 +46,9 @@ class Direction(Protocol):
     def correction(self, shift: Array) -> Array:
         """The coordinates of the least step that lowers each member by its entry of `shift`."""
 
+    def response(self, shift: Array) -> Array:
+        """That step itself. It is huge if the members' gradients are nearly dependent."""
+
     def tangent(self, normal: Array) -> Array:
         """The coordinates of a gradient's part that leaves the members as they are."""
 
@@ -73,4 +76,4 @@ def restrained(local: Local, multipliers: Array, estimate: Array) -> Array:
 def lacks_qualification(problem: Problem, state: State, local: Local, found: Direction) -> Array:
     """Whether some members may be tangent to each other, or flat."""
     shift = jnp.sign(found.multipliers) * degeneracy_probe(problem, state, local)
-    return is_degenerate(local, found.as_step(found.correction(shift)))
+    return is_degenerate(local, found.response(shift))
