@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import ratio
+from jaxsqp._src.control import run_if
 from jaxsqp._src.driver import restoration, scaling
 from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.model import stopping
@@ -37,9 +38,10 @@ def build(problem: Problem, state: State) -> Local:
     violations = problem.violations(point.constraints)
 
     residuals = restoration.residuals(problem, point.constraints, margin)
-    pull = point.combine(state.restoration.weights**2 * residuals)
+    pull = state.restoration.weights**2 * residuals
+    gradient = run_if(state.restoring, lambda _: point.combine(pull), point.gradient)
     return Local(
-        point=replace(point, gradient=jnp.where(state.restoring, pull, point.gradient)),
+        point=replace(point, gradient=gradient),
         objective=jnp.where(state.restoring, restoration.objective(state, residuals), point.fun),
         size=size,
         reach=state.reach,

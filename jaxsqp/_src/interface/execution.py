@@ -159,8 +159,10 @@ class _Call:
 
 def _in_slices(call: _Call, oracle: Oracle, stepper: Stepper) -> State:
     watcher, state = call.watcher, stepper.state
-    # Each slice begins by copying the state.
-    longest = max(SLICE_SECONDS, sum(leaf.size for leaf in jax.tree.leaves(state)) / SLICE_ENTRIES)
+    # Each slice begins by copying the state, and by taking fresh memory for the factors.
+    entries, structure = sum(leaf.size for leaf in jax.tree.leaves(state)), call.inputs.structure
+    entries += structure.plan.entries if structure else 0
+    longest = max(SLICE_SECONDS, entries / SLICE_ENTRIES)
     passes = min(longest, watcher.seconds_left) / _pass_seconds(call.program, call.inputs)
     while int(state.status) == Status.RUNNING:
         count = 1 if watcher.wants_iterates else int(np.clip(passes, 1, WHOLE_PASSES))
@@ -172,9 +174,13 @@ def _in_slices(call: _Call, oracle: Oracle, stepper: Stepper) -> State:
     return state
 
 
+def _on_device(leaf: Any) -> Array:
+    return leaf if isinstance(leaf, Array) else jax.device_put(leaf)
+
+
 def _watched(call: _Call, x0: PyTree) -> Solution:
     """In slices or in stages. Whatever ends it early, the last state that was judged stands."""
-    call = replace(call, inputs=jax.device_put(call.inputs))
+    call = replace(call, inputs=jax.tree.map(_on_device, call.inputs))
     functions, (oracle, state) = call.program.traced.functions, call.begin(x0)
 
     def current(state: State) -> Solution:

@@ -66,10 +66,15 @@ def after_barrier_update(view: View, updated: Memory) -> Memory:
     return run_if(pins, lambda own: _with_pins(view.having(own)), updated)
 
 
-def holding_multipliers(view: View, gradient: Array) -> Array:
-    """What the products' multipliers must gain, if this ∇L would pull a factor off its bound."""
-    problem, point, own = view.problem, view.local.point, view.own
-    inward = jnp.where(view.nearest_bounds == problem.lower, -gradient, gradient)
-    pull = jnp.where(own.pinned & (inward > 0), gradient, 0)
-    rates = point.jacobian.only_rows(own.complementary)
-    return -rates.with_entries(jnp.where(rates.entries != 0, 1 / rates.entries, 0)).times(pull)
+def with_holding_multipliers(view: View, gradient: Array, duals: Array) -> tuple[Array, Array]:
+    """∇L and the multipliers, with the products' raised until no pinned factor is pulled away."""
+    jacobian, own = view.local.point.jacobian, view.own
+
+    def raised(_: object) -> tuple[Array, Array]:
+        inward = jnp.where(view.nearest_bounds == view.problem.lower, -gradient, gradient)
+        pull = jnp.where(own.pinned & (inward > 0), gradient, 0)
+        rates = jacobian.only_rows(own.complementary).entries
+        gain = -jacobian.with_entries(jnp.where(rates != 0, 1 / rates, 0)).times(pull)
+        return gradient + jacobian.combine(gain), duals + gain
+
+    return run_if(jnp.any(own.pinned), raised, (gradient, duals))

@@ -58,8 +58,7 @@ def _multipliers(view: View, found: Residuals) -> Array:
     """By constraint. A pinned variable's whole gradient is on one of its bounds."""
     iterate, gradient, duals = view.own.iterate, found.gradient, view.own.iterate.duals
     if view.problem.bounded:
-        gain = complementarity.holding_multipliers(view, gradient)
-        gradient, duals = gradient + view.local.point.jacobian.combine(gain), duals + gain
+        gradient, duals = complementarity.with_holding_multipliers(view, gradient, duals)
     of_pinned = jnp.maximum(view.signs * gradient[None], 0)
     of_bounds = jnp.where(view.free[None], iterate.bound_duals, of_pinned)
     return jnp.append(general_multipliers(view, duals), of_bounds)

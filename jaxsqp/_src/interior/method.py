@@ -94,7 +94,9 @@ class Interior(Method):
             restoration_scale=zero,
             filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, x0.dtype), jnp.int32(0), zero),
             # From here the static regularisation may rise or sink.
-            regularisation=Regularisation(zero, jnp.bool_(False), power_of_eps(3 / 4, zero), zero),
+            regularisation=Regularisation(
+                zero, jnp.bool_(False), power_of_eps(3 / 4, zero), jnp.bool_(False), zero
+            ),
             complementary=ones == 0,
             pinned=jnp.zeros(x0.size, bool),
             guards=jnp.bool_(True),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs
-from jaxsqp._src.control import loop, record
+from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.driver.progress import DAMPING_GROWTH, LEAST_DAMPING
 from jaxsqp._src.driver.scaling import SPAN_SLACK
 from jaxsqp._src.interior import barrier
@@ -35,6 +35,8 @@ PROXIMITY = 1e-2
 DUAL_STEP = 3e2
 # No residual counts as less than this many margins there, or its rounding would do the same.
 LEAST_MARGINS = 30
+# That slows stiff dynamics, so it begins only once a step would change one by this much.
+EXPLOSION = 1e5
 
 
 @record
@@ -45,6 +47,7 @@ class Attempt:
     solution: Array  # (dx, d duals)
     inertia: Array
     static: Array
+    is_elastic: Array
     solves: Array
     attempts: Array
     found: Array
@@ -94,13 +97,16 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
         jnp.where(estimating, (root * metric) ** -2, diagonal),
         hessian.lower.with_entries(jnp.where(estimating, 0, hessian.lower.entries)),
     )
+
+    def with_pinning(primal: Array) -> Array:
+        return primal + point.jacobian.times(view.pinning_step)
+
     softness = jnp.where(view.restoring, view.weights**-2, 0)
     dual_diagonal = view.padded(iterate.slacks / of_g) + softness + view.relaxation
-    dual_diagonal += _elasticity(view, found)
     push = jnp.where(estimating, -view.on_x(iterate.bound_duals), mu * barrier.gradient(view))
     primal = found.constraints + view.padded(mu / of_g - iterate.slacks) - softness * iterate.duals
     if view.problem.bounded:
-        primal += point.jacobian.times(view.pinning_step)
+        primal = run_if(jnp.any(own.pinned), with_pinning, primal)
     right = -jnp.concatenate([found.gradient + push, jnp.where(estimating, 0, primal)])
     matrix = Kkt.scaled(hessian, point.jacobian, dual_diagonal, of_x, weights)
     return matrix.shifted((~view.free).astype(mu.dtype), jnp.zeros_like(mu)), right
@@ -112,18 +118,21 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
     near = jnp.where(view.restoring, PROXIMITY * jnp.sqrt(view.objective_scale * view.own.mu), 0)
     most_static, zero = power_of_eps(MOST_STATIC, right), jnp.zeros_like(known.inertia)
 
-    def matrix(inertia: Array, static: Array) -> Kkt:
-        shifted = plain.shifted(inertia + near + known.damping, zero)
+    n, factors = view.problem.n, view.objective_scale / view.weights
+    elasticity = _elasticity(view, found) * plain.scale[n:] ** 2
+
+    def matrix(inertia: Array, static: Array, is_elastic: Array) -> Kkt:
+        shifted = plain.shifted(
+            inertia + near + known.damping, jnp.where(is_elastic, elasticity, 0)
+        )
         return shifted.regularised(view.structure, static, is_equality)
 
     def attempt(last: Attempt) -> Attempt:
         inertia, static = last.inertia, last.static
-        tried = matrix(inertia, static)
-        factors, excess = tried.factorise(plan)
+        tried = matrix(inertia, static, last.is_elastic)
+        own, excess = tried.factorise(plan)
         most = jnp.where(excess == 0, jnp.int32(MOST_SOLVES), 0)
-        solution, error, solves = tried.solve(
-            plan, factors, right, power_of_eps(REFINED, right), most
-        )
+        solution, error, solves = tried.solve(plan, own, right, power_of_eps(REFINED, right), most)
         good = error <= power_of_eps(USABLE, right)
         # Too many negative eigenvalues are the Hessian's doing. Any other failure is the pivots'.
         lifts = ~good & ((excess <= 0) | view.estimating) & (static < most_static)
@@ -132,12 +141,26 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
         grown = jnp.where(is_first, DAMPING_GROWTH * inertia, INERTIA_GROWTH * inertia)
         inertia = jnp.where(good | lifts, inertia, jnp.where(inertia == 0, first, grown))
         static = jnp.where(lifts, jnp.minimum(STATIC_GROWTH * static, most_static), static)
-        return Attempt(factors, solution, inertia, static, solves, last.attempts + 1, good)
+        explodes = max_abs(jnp.where(elasticity > 0, solution[n:] * factors, 0)) > EXPLOSION
+        explodes &= good & ~last.is_elastic
+        is_elastic, attempts = last.is_elastic | explodes, last.attempts + 1
+        return Attempt(
+            own, solution, inertia, static, is_elastic, solves, attempts, good & ~explodes
+        )
 
     none, no = jnp.int32(0), jnp.bool_(False)
-    blank = Attempt(plan.blank(right), jnp.zeros_like(right), zero, known.static, none, none, no)
+    blank = Attempt(
+        plan.blank(right),
+        jnp.zeros_like(right),
+        zero,
+        known.static,
+        known.is_elastic,
+        none,
+        none,
+        no,
+    )
     end = loop(lambda last: wanted & ~last.found & (last.attempts < MOST_ATTEMPTS), attempt, blank)
-    return Newton(**vars(end), matrix=matrix(end.inertia, end.static), right=right)
+    return Newton(**vars(end), matrix=matrix(end.inertia, end.static, end.is_elastic), right=right)
 
 
 def remembered(known: Regularisation, newton: Newton) -> Regularisation:
@@ -148,7 +171,11 @@ def remembered(known: Regularisation, newton: Newton) -> Regularisation:
     static = jnp.where(newton.solves == 1, static / factor, static)
     inertia = jnp.where(newton.inertia > 0, newton.inertia, known.inertia)
     return replace(
-        known, inertia=inertia, is_recent=newton.inertia > 0, static=jnp.clip(static, least, most)
+        known,
+        is_elastic=newton.is_elastic,
+        inertia=inertia,
+        is_recent=newton.inertia > 0,
+        static=jnp.clip(static, least, most),
     )
 
 

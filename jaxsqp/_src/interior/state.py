@@ -46,6 +46,7 @@ class Regularisation:
     inertia: Array  # the last inertia correction that the Hessian needed
     is_recent: Array  # it was the last step that needed it
     static: Array  # on both diagonals, since the order of the pivots is fixed
+    is_elastic: Array  # the multipliers have once exploded, and are restrained since
     damping: Array  # a least correction, after steps that failed
 
 
