@@ -289,6 +289,35 @@ def test_tiny_amounts_are_not_thrown_from_their_bounds(float32):
     assert_allclose(sol.x / units, 3, rtol=1e-2)
 
 
+def test_transport_in_tiny_units_from_nothing(float32):
+    """One balance follows from the others, so the multipliers are free to be huge."""
+    random = np.random.default_rng(1)
+    supply, demand, costs = random.uniform(1, 2, 14), random.uniform(1, 2, 16), random.random(224)
+    amounts = np.r_[supply, demand * supply.sum() / demand.sum()]
+    matrix = np.r_[np.kron(np.eye(14), np.ones(16)), np.kron(np.ones(14), np.eye(16))]
+    balances = lambda x: jnp.append(x.sum(1), x.sum(0)) - 1e-9 * amounts
+    sol = solve(lambda x: costs @ x.ravel(), None, np.zeros((14, 16)), balances, (0, None))
+    assert sol.success and sol.method == "interior"
+    assert_allclose(sol.fun, 1e-9 * linprog(costs, A_eq=matrix, b_eq=amounts).fun, rtol=1e-3)
+
+
+def test_rates_from_micromolar_data_and_a_start_of_zeros(float32):
+    steps, dt, first, truth = 100, 6.0, np.array([2e-6, 0]), np.array([8e-3, 3e-3])
+    advance = np.linalg.inv(np.eye(2) + dt * np.array([[truth[0], 0], [-truth[0], truth[1]]]))
+    seen = np.array([np.linalg.matrix_power(advance, k)[1] @ first for k in range(0, steps + 1, 4)])
+
+    def reactions(z):
+        made, lost = z["rates"][:, None] * z["amounts"][:, 1:]
+        changes = jnp.diff(z["amounts"]) - dt * jnp.stack([-made, made - lost])
+        return changes, z["amounts"][:, 0] - first
+
+    misfit = lambda z: jnp.sum(((z["amounts"][1, ::4] - seen) / first[0]) ** 2)
+    start = {"amounts": np.zeros((2, steps + 1)), "rates": np.array([1e-2, 1e-3])}
+    sol = solve(misfit, None, start, reactions, (0, None))
+    assert sol.success and sol.method == "interior"
+    assert_allclose(sol.x["rates"], truth, rtol=1e-3)
+
+
 @pytest.mark.parametrize("as_inequality", [False, True])
 def test_a_store_that_may_not_fill_and_drain_at_once(as_inequality):
     """It loses nothing, so the products cost nothing, and the linear programme has the answer."""

@@ -134,7 +134,8 @@ def assess(
     gain += jnp.where(view.restoring, 0, jnp.abs(iterate.duals) @ jnp.abs(found.constraints))
     gain += view.relaxation @ iterate.duals**2
     gain = jnp.where(level, 0, jnp.maximum(gain - line_search.rounding(view), 0))
-    gain, at_floor = jnp.where(system.found, gain, jnp.inf), allowed * limits.floor_tol / limits.tol
+    gain = jnp.where(system.found, gain, jnp.inf)
+    at_floor = allowed * jnp.maximum(limits.floor_tol / limits.tol / stopping.ABSOLUTE_SLACK, 1)
 
     def whole_test(_: object) -> tuple[Array, Array, Array, Array, Array]:
         response = abs(hessian).times(size)
@@ -144,7 +145,7 @@ def assess(
         terms = jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals))
         # Staying a margin inside g costs f this much, which in float32 can be too much.
         cost = multipliers[: view.m] @ jnp.clip(-point.constraints, 0, local.margin)[: view.m]
-        sound = (stopping.ABSOLUTE_SLACK * cost <= at_floor) & _patterns_hold(view, hessian)
+        sound = (cost <= at_floor) & _patterns_hold(view, hessian)
         passes = stopping.passes(errors, limits.tol) & (gain <= allowed)
         nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed) & (
             gain <= at_floor

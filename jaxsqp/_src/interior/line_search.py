@@ -134,8 +134,11 @@ def rounding(view: View) -> Array:
     """Of the objective. Constraints that are off by their rounding move it by their multipliers."""
     point = view.local.point
     terms = jnp.abs(point.fun) + jnp.abs(point.gradient) @ jnp.abs(point.x)
-    own = jnp.where(view.restoring, 0, PHI_ULPS * view.problem.eps * terms)
-    return own + jnp.abs(view.own.iterate.duals) @ view.margin
+    of_constraints = jnp.abs(view.own.iterate.duals) @ view.margin
+    # Dependent constraints can have huge multipliers, which must not excuse a gain that is left.
+    eps = view.problem.eps
+    of_f = PHI_ULPS * eps * terms + jnp.minimum(of_constraints, eps**0.5 * terms)
+    return jnp.where(view.restoring, of_constraints, of_f)
 
 
 def _merits(view: View, iterate: Iterate, fun: Array, residual: Array) -> Merits:

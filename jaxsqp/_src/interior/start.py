@@ -79,6 +79,21 @@ def _scaling(view: View, hessian: Symmetric, products: Array) -> Scaling:
     return Scaling(of_f, of_constraints, of_x)
 
 
+def _clearance(view: View) -> Array:
+    """From each bound. It errs low, since a variable is never again taken to be far smaller than it
+    has been, and constraints need hold only relative to that."""
+    of_x, known, reach = view.own.scaling.of_x, view.state.scales, view.local.reach
+    # A zero that no function yet depends on is taken to be like the largest of the other zeros.
+    are_like = jnp.isfinite(known.span) & (known.start == 0)
+    usual = jnp.where(jnp.any(are_like), jnp.max(jnp.where(are_like, reach, 0)), 1)
+    small = jnp.minimum(of_x, jnp.where(are_like | (known.start > 0), reach, usual))
+    # The first move inflates the measured sizes, so only a large scale calls for another.
+    scale = jnp.where(of_x > 1, of_x, jnp.where(view.state.progress.retries == 0, small, 0))
+    width = view.problem.upper - view.problem.lower
+    room = PUSH * jnp.minimum(jnp.maximum(jnp.abs(view.bounds), scale[None]), width[None])
+    return jnp.where(view.binding, room, 0)
+
+
 def _cold(view: View, room: Array) -> Memory:
     own, known = view.own, view.own.scaling
     of_g = known.of_constraints[: view.m]
@@ -87,10 +102,8 @@ def _cold(view: View, room: Array) -> Memory:
     of_bounds = 1 / jnp.maximum(known.of_x[None], own.iterate.gaps / STEEPEST) / known.of_f
     iterate = replace(own.iterate, slacks=slacks, duals=duals)
     iterate = replace(iterate, bound_duals=jnp.where(view.binding, of_bounds, 0))
-    width = view.problem.upper - view.problem.lower
-    room = PUSH * jnp.minimum(jnp.maximum(jnp.abs(view.bounds), known.of_x[None]), width[None])
-    is_close = view.binding & (2 * iterate.gaps < room)
-    x = iterate.x + view.on_x(jnp.where(is_close, room - iterate.gaps, 0))
+    room = _clearance(view)
+    x = iterate.x + view.on_x(jnp.where(2 * iterate.gaps < room, room - iterate.gaps, 0))
     moves = jnp.any(x != iterate.x)
     return replace(
         own,
