@@ -150,10 +150,8 @@ class Luo2011(Method):
 
     def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Memory, Array]:
         """Step 0, with H₀ = I."""
-        basis, none = (
-            jnp.eye(x0.size, dtype=x0.dtype),
-            jnp.zeros(problem.constraint_count, x0.dtype),
-        )
+        basis = jnp.eye(x0.size, dtype=x0.dtype)
+        none = jnp.zeros(problem.constraint_count, x0.dtype)
         if warm is not None and warm.basis.size:
             basis = jnp.where(all_finite(warm.basis) & jnp.any(warm.basis != 0), warm.basis, basis)
         return Memory(basis, none != 0), none
@@ -231,10 +229,8 @@ class Luo2011(Method):
         finished = accepted | (arc.known & ~(t * max_abs(step.d / local.size) > problem.eps))
 
         d_tilde = correction(point, step, values.constraints, self.options)
-        arc, t = (
-            Arc(jnp.where(arc.known, arc.d_tilde, d_tilde), jnp.bool_(True)),
-            jnp.where(arc.known, t / 2, t),
-        )
+        t = jnp.where(arc.known, t / 2, t)
+        arc = Arc(jnp.where(arc.known, arc.d_tilde, d_tilde), jnp.bool_(True))
         following = replace(trial, x=point.x + t * step.d + t**2 * arc.d_tilde, length=t, own=arc)
         return choose(finished, replace(trial, accepted=accepted, finished=finished), following)
 

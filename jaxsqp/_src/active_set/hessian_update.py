@@ -73,12 +73,8 @@ def after_search(
     problem: Problem, state: State, local: Local, step: Step, trial: Trial, exact: bool
 ) -> Model:
     """The model once `trial` is accepted, before the derivatives there are known."""
-    model, direction, cut, fresh = (
-        state.own.model,
-        step.direction,
-        trial.own.cut,
-        state.phase == NEWTON,
-    )
+    model, direction = state.own.model, step.direction
+    cut, fresh = trial.own.cut, state.phase == NEWTON
     moves_far = jnp.abs(trial.x - state.point.x) > LONG_STEP * local.size
     coordinates = trial.length * direction.coordinates
     coordinates += direction.correction(problem.padded(trial.own.shift)) + trial.own.sidestep

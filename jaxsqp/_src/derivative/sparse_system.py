@@ -84,10 +84,8 @@ def factorise(
 
     terms = jnp.abs(point.gradient) + abs(jacobian).combine(jnp.abs(weights))
     stiffest = max_abs(jnp.where(free, (terms + jnp.abs(diagonal) * size) * size, 0))
-    root, rates = (
-        jnp.where(stiffest > 0, stiffest, 1) ** 0.5,
-        jacobian.largest_in_rows(size * free),
-    )
+    root = jnp.where(stiffest > 0, stiffest, 1) ** 0.5
+    rates = jacobian.largest_in_rows(size * free)
     of_x, of_general = size / root, root / jnp.where(rates > 0, rates, 1)
     held = Kkt.scaled(hessian, jacobian, 0 * weights, of_x * free, of_general * general)
     held = held.shifted((~free).astype(x.dtype), (~general).astype(x.dtype))

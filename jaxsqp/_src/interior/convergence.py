@@ -104,12 +104,8 @@ def _is_certified(view: View, hessian: Symmetric, found: Residuals) -> Array:
 def _lacks_qualification(view: View, system: Newton, multipliers: Array) -> Array:
     """On a fine mesh x responds strongly to any shift of the constraints. Near a point where they
     are tangent, the multipliers also change with their residuals."""
-    problem, local, bend, count = (
-        view.problem,
-        view.local,
-        view.state.scales.bend,
-        view.problem.general,
-    )
+    problem, local = view.problem, view.local
+    bend, count = view.state.scales.bend, view.problem.general
     shift = (jnp.sign(multipliers) * check.degeneracy_probe(problem, view.state, local))[:count]
     of_x, of_duals = jnp.split(system.corrected(view, shift) - system.solution, [problem.n])
     # The residual is this share of the shift.

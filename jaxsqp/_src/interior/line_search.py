@@ -166,10 +166,8 @@ def first_trial(view: View, system: Newton, along: Line) -> Trial:
 
 def _switches(view: View, along: Line, halvings: Array) -> Array:
     """The switching condition: whether the step is for φ alone."""
-    theta, promise = (
-        along.now.theta,
-        along.longest * 0.5**halvings * jnp.abs(along.slope) ** SLOPE_POWER,
-    )
+    theta = along.now.theta
+    promise = along.longest * 0.5**halvings * jnp.abs(along.slope) ** SLOPE_POWER
     matters = (along.slope < 0) & (promise > theta**THETA_POWER)
     return (matters & (THETA_RANGE * theta <= view.own.filter.reference)) | view.restoring
 

@@ -84,6 +84,7 @@ class Interior(Method):
         zero, ones = jnp.zeros_like(x0[0]), jnp.ones(problem.general, x0.dtype)
         by_side = jnp.ones((2 * problem.bounded, x0.size), x0.dtype)
         iterate = Iterate(x0, ones[: problem.inequalities], ones, by_side, by_side)
+        no = jnp.bool_(False)
         own = Memory(
             iterate=iterate,
             proposed=iterate,
@@ -94,22 +95,19 @@ class Interior(Method):
             restoration_scale=zero,
             filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, x0.dtype), jnp.int32(0), zero),
             # From here the static regularisation may rise or sink.
-            regularisation=Regularisation(
-                zero, jnp.bool_(False), power_of_eps(3 / 4, zero), jnp.bool_(False), zero
-            ),
+            regularisation=Regularisation(zero, no, power_of_eps(3 / 4, zero), no, zero),
             complementary=ones == 0,
             pinned=jnp.zeros(x0.size, bool),
-            guards=jnp.bool_(True),
-            nearly_done=jnp.bool_(False),
+            guards=~no,
+            nearly_done=no,
         )
         return own, warm.multipliers if warm else jnp.zeros(problem.constraint_count, x0.dtype)
 
     def restart(self, problem: Problem, state: State, local: Local) -> Memory:
         own = start.for_new_objective(View(problem, state, local, state.own))
         starts = state.phase == START
-        return replace(
-            own, stage=jnp.where(starts, MEASURE, own.stage), pinned=own.pinned & ~starts
-        )
+        stage = jnp.where(starts, MEASURE, own.stage)
+        return replace(own, stage=stage, pinned=own.pinned & ~starts)
 
     def blank_hessian(self, problem: Problem, x: Array) -> Any:
         assert problem.structure is not None

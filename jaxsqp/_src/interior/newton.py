@@ -70,12 +70,11 @@ class Newton(Attempt):
         return self.matrix.solve(view.structure.plan, self.factors, right, goal, MOST_SOLVES)[0]
 
 
-def _elasticity(view: View, found: Residuals) -> Array:
+def _elasticity(view: View, found: Residuals, to_scaled: Array) -> Array:
     """Dual regularisation that follows the residual, as in stabilised SQP. Where linearisations
     conflict it bounds the change of the multipliers, and elsewhere it is of second order."""
-    weights, scale = view.weights, view.objective_scale
-    most = jnp.maximum(DUAL_STEP, max_abs(view.own.iterate.duals * scale / weights))
-    amount = (jnp.abs(found.constraints) + LEAST_MARGINS * view.margin) / most * scale / weights
+    most = jnp.maximum(DUAL_STEP, max_abs(view.own.iterate.duals * to_scaled))
+    amount = (jnp.abs(found.constraints) + LEAST_MARGINS * view.margin) * to_scaled / most
     return jnp.where(view.restoring | view.estimating, 0, amount)
 
 
@@ -117,22 +116,20 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
     plan, known, is_equality = view.structure.plan, view.own.regularisation, ~view.is_g
     near = jnp.where(view.restoring, PROXIMITY * jnp.sqrt(view.objective_scale * view.own.mu), 0)
     most_static, zero = power_of_eps(MOST_STATIC, right), jnp.zeros_like(known.inertia)
-
-    n, factors = view.problem.n, view.objective_scale / view.weights
-    elasticity = _elasticity(view, found) * plain.scale[n:] ** 2
+    n, to_scaled = view.problem.n, view.objective_scale / view.weights
+    elasticity = _elasticity(view, found, to_scaled) * plain.scale[n:] ** 2
 
     def matrix(inertia: Array, static: Array, is_elastic: Array) -> Kkt:
-        shifted = plain.shifted(
-            inertia + near + known.damping, jnp.where(is_elastic, elasticity, 0)
-        )
+        dual = jnp.where(is_elastic, elasticity, 0)
+        shifted = plain.shifted(inertia + near + known.damping, dual)
         return shifted.regularised(view.structure, static, is_equality)
 
     def attempt(last: Attempt) -> Attempt:
         inertia, static = last.inertia, last.static
         tried = matrix(inertia, static, last.is_elastic)
-        own, excess = tried.factorise(plan)
-        most = jnp.where(excess == 0, jnp.int32(MOST_SOLVES), 0)
-        solution, error, solves = tried.solve(plan, own, right, power_of_eps(REFINED, right), most)
+        factors, excess = tried.factorise(plan)
+        goal, most = power_of_eps(REFINED, right), jnp.where(excess == 0, jnp.int32(MOST_SOLVES), 0)
+        solution, error, solves = tried.solve(plan, factors, right, goal, most)
         good = error <= power_of_eps(USABLE, right)
         # Too many negative eigenvalues are the Hessian's doing. Any other failure is the pivots'.
         lifts = ~good & ((excess <= 0) | view.estimating) & (static < most_static)
@@ -141,24 +138,13 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
         grown = jnp.where(is_first, DAMPING_GROWTH * inertia, INERTIA_GROWTH * inertia)
         inertia = jnp.where(good | lifts, inertia, jnp.where(inertia == 0, first, grown))
         static = jnp.where(lifts, jnp.minimum(STATIC_GROWTH * static, most_static), static)
-        explodes = max_abs(jnp.where(elasticity > 0, solution[n:] * factors, 0)) > EXPLOSION
-        explodes &= good & ~last.is_elastic
-        is_elastic, attempts = last.is_elastic | explodes, last.attempts + 1
-        return Attempt(
-            own, solution, inertia, static, is_elastic, solves, attempts, good & ~explodes
-        )
+        change = max_abs(jnp.where(elasticity > 0, solution[n:] * to_scaled, 0))
+        explodes = good & ~last.is_elastic & (change > EXPLOSION)
+        following = inertia, static, last.is_elastic | explodes
+        return Attempt(factors, solution, *following, solves, last.attempts + 1, good & ~explodes)
 
-    none, no = jnp.int32(0), jnp.bool_(False)
-    blank = Attempt(
-        plan.blank(right),
-        jnp.zeros_like(right),
-        zero,
-        known.static,
-        known.is_elastic,
-        none,
-        none,
-        no,
-    )
+    none, first = jnp.int32(0), (zero, known.static, known.is_elastic)
+    blank = Attempt(plan.blank(right), jnp.zeros_like(right), *first, none, none, jnp.bool_(False))
     end = loop(lambda last: wanted & ~last.found & (last.attempts < MOST_ATTEMPTS), attempt, blank)
     return Newton(**vars(end), matrix=matrix(end.inertia, end.static, end.is_elastic), right=right)
 

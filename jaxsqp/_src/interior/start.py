@@ -18,9 +18,7 @@ from jaxsqp._src.sparse.matrix import Symmetric, largest_in_rows
 PUSH = 1e-2
 # Its barrier parameter (μ₀).
 FIRST_MU = 0.1
-# A warm start keeps eps to this power from them.
-WARM_EXPONENT = 5 / 8
-# Its barrier parameter is this share of its KKT error.
+# That of a warm start is this share of its KKT error.
 WARM_SHARE = 1e-3
 # f and the constraints are scaled down until no gradient exceeds this (g_max), and up until they
 # change by its inverse. It is also the distance beyond which a bound starts with less multiplier.

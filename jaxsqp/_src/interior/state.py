@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsqp._src.control import record
 
-# Its stages. The first two take no step: one chooses the scaling, and both find multipliers.
+# Its stages. The first two take no step. They choose the scaling and the first multipliers.
 MEASURE, ESTIMATE, ITERATE = range(3)
 
 

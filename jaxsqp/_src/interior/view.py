@@ -14,18 +14,23 @@ from jaxsqp._src.model.structure import Structure
 
 
 @dataclasses.dataclass(frozen=True)
-class Sides:
-    """The bounds, with a row for each side."""
-
+class View:
     problem: Problem
+    state: State
+    local: Local
+    own: Memory
+
+    def having(self, own: Memory) -> "View":
+        return replace(self, own=own)
 
     @property
     def bounds(self) -> Array:
+        """With a row for each side."""
         return jnp.stack([self.problem.lower, self.problem.upper])[: 2 * self.problem.bounded]
 
     @property
     def free(self) -> Array:
-        return self.problem.lower != self.problem.upper
+        return (self.problem.lower != self.problem.upper) & ~self.own.pinned
 
     @property
     def signs(self) -> np.ndarray:
@@ -49,20 +54,6 @@ class Sides:
         least = jnp.finfo(x.dtype).eps * jnp.abs(x) + jnp.finfo(x.dtype).tiny ** 0.25
         gaps = jnp.where(self.binding, jnp.maximum(self.gaps(x), least[None]), 1)
         return replace(iterate, x=x, gaps=gaps)
-
-
-@dataclasses.dataclass(frozen=True)
-class View(Sides):
-    state: State
-    local: Local
-    own: Memory
-
-    def having(self, own: Memory) -> "View":
-        return replace(self, own=own)
-
-    @property
-    def free(self) -> Array:
-        return super().free & ~self.own.pinned
 
     @property
     def nearest_bounds(self) -> Array:

@@ -97,10 +97,8 @@ def _search(polytope: Polytope, target: Array, here: Projection, change: Array) 
         slope, level = moved @ found.residual, LEVEL_SHARE * (moved @ here.residual)
         ends = ~(slope < -level) & ((slope <= level) | (length == 1)) & (level >= 0)
         is_short = (slope > 0) & (level > 0)
-        short, past = (
-            jnp.where(is_short, length, last.short),
-            jnp.where(is_short, last.past, length),
-        )
+        short = jnp.where(is_short, length, last.short)
+        past = jnp.where(is_short, last.past, length)
         return _Bracket(found, short, past, jnp.where(ends, MOST_TRIALS, last.trials + 1))
 
     zero = jnp.zeros((), target.dtype)

@@ -100,10 +100,8 @@ def iterates(
     )
     grid = np.meshgrid(*(np.linspace(low, high, RESOLUTION) for low, high in edges))
     lower, upper = as_bounds(bounds)
-    lower, upper = (
-        flatten_bound(lower, solution.x, "lower"),
-        flatten_bound(upper, solution.x, "upper"),
-    )
+    lower = flatten_bound(lower, solution.x, "lower")
+    upper = flatten_bound(upper, solution.x, "upper")
 
     def sample(point: jax.Array) -> list[jax.Array]:
         x = layout.unflatten(jnp.clip(point, lower, upper))

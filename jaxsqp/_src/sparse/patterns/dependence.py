@@ -230,10 +230,8 @@ class _Walk:
             take(shared, np.tile(np.arange(sum(heights)), length)),
             each_pass(local[:, fixed + held :], take(own, by_pass(scanned))),
         )
-        carry, onward = (
-            table(inputs[carried], sizes[carried], self.width),
-            local[:, fixed : fixed + held],
-        )
+        carry = table(inputs[carried], sizes[carried], self.width)
+        onward = local[:, fixed : fixed + held]
         recurrence, is_collected = onward[:held], onward[held:].nnz > 0
         before, total = [Sets((0, self.width))] * length, 0
         for k in _passes(equation) if held else ():
@@ -246,10 +244,8 @@ class _Walk:
         collected = take(direct, rows[:, held:])
         if is_collected and length:
             collected = union(collected, each_pass(onward[held:], stacked(before)))
-        rows, ends = (
-            np.arange(collected.shape[0]).reshape(length, sum(heights) - held),
-            np.cumsum([0, *heights]),
-        )
+        rows = np.arange(collected.shape[0]).reshape(length, sum(heights) - held)
+        ends = np.cumsum([0, *heights])
         found = []
         for i, (result, first, last) in enumerate(zip(results, ends, ends[1:], strict=False)):
             if i < count:
@@ -276,10 +272,8 @@ class _Walk:
             self.budget.check(total)
         stacks = []
         for i, atom in enumerate(body.jaxpr.outvars[len(carry) :]):
-            values, blank = (
-                [collected[k][i] for k in sorted(collected)],
-                Sets((_size(atom), self.width)),
-            )
+            values = [collected[k][i] for k in sorted(collected)]
+            blank = Sets((_size(atom), self.width))
             pieces = [blank if value.sets is None else value.sets for value in values]
             has_sets = any(value.sets is not None for value in values)
             stacks.append(
