@@ -99,9 +99,6 @@ def lowered(view: View, found: Residuals, goal: Array, stuck: Array) -> Memory:
     # Any lower, and the range of the pivots would overflow the arithmetic.
     least = jnp.maximum(jnp.minimum(aim, DECREASE**2 * before), jnp.finfo(scale.dtype).eps ** 1.5)
 
-    # Far from feasible, being stuck calls for restoration, and a lower mu would jam the next steps.
-    stuck &= view.restoring | (view.local.infeasibility < view.problem.limits.tol**-0.5)
-
     def is_solved(mu: Array) -> Array:
         error = jnp.where(found.error > ROUNDING_ULPS * view.problem.eps, found.error, 0)
         within = jnp.maximum(error, found.barrier_error(mu)) <= SOLVED_WITHIN * mu

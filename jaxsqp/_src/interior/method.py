@@ -91,7 +91,6 @@ class Interior(Method):
             stage=jnp.int32(MEASURE),
             scaling=Scaling(zero + 1, ones, jnp.ones_like(x0)),
             mu=zero + start.FIRST_MU,
-            resumed_mu=zero,
             restoration_scale=zero,
             filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, x0.dtype), jnp.int32(0), zero),
             # From here the static regularisation may rise or sink.

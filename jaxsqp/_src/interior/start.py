@@ -163,7 +163,9 @@ def for_new_objective(view: View) -> Memory:
     own, iterate = view.own, view.own.iterate
     scaled = view.weights * view.residual(view.local.point.constraints, iterate)
     largest = max_abs(scaled)
-    mu = jnp.where(view.restoring, PUSH * largest * jnp.minimum(largest, 1), own.resumed_mu)
+    # f's begins again, since a low mu would jam the steps from wherever restoration has led.
+    mu = PUSH * largest * jnp.minimum(largest, 1)
+    mu = jnp.where(view.restoring, mu, FIRST_MU / own.scaling.of_f)
     of_h = jnp.where(view.restoring, view.weights * scaled, 0)
     duals = jnp.where(view.is_g, view.padded(mu / iterate.slacks), of_h)
     of_bounds = jnp.where(view.binding, mu / iterate.gaps, 0)
@@ -172,7 +174,6 @@ def for_new_objective(view: View) -> Memory:
         iterate=replace(iterate, duals=duals, bound_duals=of_bounds),
         stage=jnp.where(view.restoring, jnp.int32(ITERATE), ESTIMATE),
         mu=mu,
-        resumed_mu=own.mu,
         restoration_scale=jnp.minimum(largest, 1) ** -2,
         regularisation=replace(own.regularisation, inertia=0 * mu, damping=0 * mu),
     )

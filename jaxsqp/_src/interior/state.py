@@ -57,7 +57,6 @@ class Memory:
     stage: Array
     scaling: Scaling
     mu: Array  # the barrier parameter, in the units of the objective
-    resumed_mu: Array  # that to return to after restoration
     restoration_scale: Array  # of its objective
     filter: Filter
     regularisation: Regularisation
