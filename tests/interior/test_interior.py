@@ -343,6 +343,20 @@ def test_a_store_that_may_not_fill_and_drain_at_once(as_inequality):
         assert (products(sol.x, unit) <= 1e-8).all()
 
 
+def test_a_product_of_a_variable_and_a_constraint():
+    """On the branch x[0] = exp(x[1]), which the other descends into, f is convex in x[1]."""
+    room = lambda x: x[0] - jnp.exp(x[1])
+    away = lambda x: (x[0] - 2) ** 2 + x[1] ** 2
+    follows = lambda x: [x[1] - 2 + x[2] * jnp.exp(x[1]), x[2] * room(x)]
+    bounds, keywords = ([-np.inf, -np.inf, 0], None), {"method": "interior", "max_iter": 200}
+    starts = np.array([2, 3, 7]) + 0.3 * np.random.default_rng(0).normal(size=(20, 3))
+    sol = jax.vmap(lambda x0: solve(away, lambda x: -room(x), x0, follows, bounds, **keywords))(
+        starts
+    )
+    assert sol.success.all()
+    assert_allclose(sol.x[:, 1], brentq(lambda t: (np.exp(t) - 2) * np.exp(t) + t, 0, 1), atol=1e-5)
+
+
 def test_a_fine_mesh_is_not_solved_again_as_a_check():
     """A curve whose curvature is bounded, though shifts of that bound add up along it."""
     calls = []

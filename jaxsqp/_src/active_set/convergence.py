@@ -98,7 +98,8 @@ def assess(
     weak = own.working & ~problem.is_h & ~strong & jnp.any(direction.replaced & in_range)
     misbuilt = jnp.any(((drift > MULTIPLIER_DRIFT * largest) & ~problem.is_bound) | weak)
     misbuilt &= fresh & ~own.repeated & ~state.restoring
-    rebuilds = stationary & (unproven | misbuilt)
+    # The very first Hessian knows no multipliers, and is worth building again once there are some.
+    rebuilds = (stationary & unproven) | (misbuilt & (stationary | (state.passes == 0)))
 
     inconsistent = ~direction.consistent & ~state.restoring
     relaxes = inconsistent & ~stuck & (own.relaxation > LEAST_RELAXATION)

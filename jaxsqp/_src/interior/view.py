@@ -12,6 +12,9 @@ from jaxsqp._src.interior.state import ITERATE, Iterate, Memory
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.structure import Structure
 
+# Once multipliers have exploded, those of curved equalities are held to about this, scaled.
+MODERATE = 3e3
+
 
 @dataclasses.dataclass(frozen=True)
 class View:
@@ -112,11 +115,13 @@ class View:
 
     @property
     def relaxation(self) -> Array:
-        """How far each complementarity condition gives way, per unit of its multiplier. Scaled, it
-        is mu, which leaves the multiplier at about 1."""
+        """How far each constraint gives way, per unit of its multiplier. Where it leaves no
+        interior, its scaled multiplier then stays near the inverse root of this share of mu."""
         scale, own = self.objective_scale, self.own
-        gives = own.complementary & ~self.restoring & ~self.estimating
-        return jnp.where(gives, own.mu * (scale / self.weights) ** 2, 0)
+        is_suspect = own.regularisation.is_elastic & ~self.is_g & (self.state.scales.bend > 0)
+        share = jnp.where(own.complementary, 1, jnp.where(is_suspect, MODERATE**-2, 0))
+        amount = share * own.mu * (scale / self.weights) ** 2
+        return jnp.where(self.restoring | self.estimating, 0, amount)
 
     def residual(self, constraints: Array, iterate: Iterate) -> Array:
         """Of g + slack = 0 and h = 0. The margin makes g end inside, in any order of evaluation."""
