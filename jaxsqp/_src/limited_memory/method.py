@@ -1,6 +1,7 @@
 """The limited-memory method, as the driver sees it. docs/limited-memory.md describes each step."""
 
 import dataclasses
+import math
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -60,6 +61,13 @@ def _reviewed(problem: Problem, state: State, local: Local) -> tuple[Array, Arra
     return choose(stands, (own.scale, own.pairs.theta, own.pairs.count), fresh)
 
 
+def _summed(problem: Problem, local: Local) -> Array:
+    """Terms with the rounding of a running sum over the variables, which is about √n ulps. Only
+    float64 is summed that way."""
+    ulps = math.isqrt(problem.n) if problem.dtype == jnp.float64 else 0
+    return ulps // stopping.MARGIN_ULPS * jnp.abs(local.objective)
+
+
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory(Method):
     def bulk(self, n: int, general: int) -> int:
@@ -90,7 +98,7 @@ class LimitedMemory(Method):
         scale, theta, count = run_if(reviews, lambda _: _reviewed(problem, state, local), known)
         pairs = replace(own.pairs, theta=theta, count=count)
         direction = subproblem.solve(problem, state, local, pairs, scale)
-        line = merit.build(problem, state, local, direction)
+        line = merit.build(problem, state, local, direction, _summed(problem, local))
 
         level = jnp.all(local.point.gradient == 0)  # where zero multipliers are exact
         multipliers = jnp.where(level, 0, direction.multipliers)
