@@ -42,6 +42,21 @@ def test_solution_and_inertia_of_an_indefinite_matrix(n, rows, in_kernel):
 
 
 @pytest.mark.parametrize("in_kernel", PHASES)
+@pytest.mark.parametrize("n", [6, 200])
+def test_rounding_never_makes_a_dependent_row_a_positive_pivot(n, in_kernel):
+    """A definite Hessian and two rows have two negative eigenvalues, however alike the rows."""
+    run = None
+    for seed in range(30):
+        random = np.random.default_rng(seed)
+        rows = sparse.csr_array(np.outer([1, 3], random.uniform(1, 30, n)))
+        hessian = sparse.diags_array(random.uniform(0.1, 1, n))
+        matrix = sparse.block_array([[hessian, rows.T], [rows, -1e-14 * sparse.eye_array(2)]])
+        first, data = solver(matrix.tocsr(), np.full(n + 2, -1), in_kernel)
+        run = run or first
+        assert run(*data, np.zeros(n + 2))[1] == 2
+
+
+@pytest.mark.parametrize("in_kernel", PHASES)
 def test_a_long_chain_with_a_dense_row_is_linear_in_work_and_memory(in_kernel):
     n = 50_000
     matrix = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(n, n))

@@ -52,7 +52,7 @@ class Oracle:
             return derivative
         pinned = self.problem.lower == self.problem.upper
         if isinstance(derivative, Matrix):
-            unused = take(pinned, derivative.columns) & ~jnp.isfinite(derivative.entries)
+            unused = take(pinned, derivative.pattern.columns) & ~jnp.isfinite(derivative.entries)
             return derivative.with_entries(jnp.where(unused, 0, derivative.entries))
         pinned = jnp.broadcast_to(pinned, derivative.shape)
         return jnp.where(pinned & ~jnp.isfinite(derivative), 0, derivative)

@@ -168,7 +168,8 @@ class Problem:
 
         point = Point(x, zeros(), zeros(self.constraint_count), zeros(n), None, zeros(m))
         if self.structure is not None:
-            return replace(point, jacobian=self.structure.blank_jacobian(m, x), checksum=zeros(m))
+            jacobian = Matrix.zeros(self.structure.of_jacobian.pattern, x)
+            return replace(point, jacobian=jacobian, checksum=zeros(m))
         if fitted:
             point = replace(point, residuals=zeros(fitted), residual_jacobian=zeros(fitted, n))
         return replace(point, jacobian=zeros(m, n))

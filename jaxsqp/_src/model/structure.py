@@ -13,6 +13,7 @@ from jaxsqp._src.compiler.widening import side_by_side
 from jaxsqp._src.control import device_varying, record, static
 from jaxsqp._src.model.functions import Functions, Linearised
 from jaxsqp._src.model.parts import Parameters
+from jaxsqp._src.sparse.ellpack import Pattern
 from jaxsqp._src.sparse.ldl.factors import Plan
 from jaxsqp._src.sparse.matrix import Matrix, Symmetric
 
@@ -47,8 +48,7 @@ class Colouring:
 
     count: int = static()
     colours: Array
-    rows: Array
-    columns: Array
+    pattern: Pattern
     places: Array
 
     def products(self, product: Callable[[Array], Array], like: Array) -> Array:
@@ -75,14 +75,9 @@ class Structure:
         """Those through the functions that both derivatives take, where a Hessian's count twice."""
         return self.of_jacobian.count + self.long_rows.size + 2 * self.of_hessian.count
 
-    def blank_jacobian(self, count: int, x: Array) -> Matrix:
-        own = self.of_jacobian
-        return Matrix((count, x.size), own.rows, own.columns, jnp.zeros(own.rows.size, x.dtype))
-
     def blank_hessian(self, x: Array) -> tuple[Symmetric, Array]:
-        own, zeros = self.of_hessian, jnp.zeros_like(x)
-        lower = Matrix((x.size,) * 2, own.rows, own.columns, jnp.zeros(own.rows.size, x.dtype))
-        return Symmetric(zeros, lower), zeros
+        zeros = jnp.zeros_like(x)
+        return Symmetric(zeros, Matrix.zeros(self.of_hessian.pattern, x)), zeros
 
     def linearise(self, functions: Functions, x: Array, parameters: Parameters) -> tuple[Any, ...]:
         """f with its gradient; the constraints with their terms and their Jacobian; and the
@@ -104,8 +99,7 @@ class Structure:
 
         lists = replace(self, plan=None)  # type: ignore[arg-type]
         fun, gradient, values, entries, product = functions.swept(sweep, x, parameters, lists)
-        jacobian = Matrix((count, x.size), own.rows, own.columns, entries)
-        return (fun, gradient), (*values, jacobian), product
+        return (fun, gradient), (*values, Matrix(own.pattern, entries)), product
 
     def hessian(
         self, functions: Functions, x: Array, parameters: Parameters, *weights: Array
@@ -114,6 +108,5 @@ class Structure:
         own, n = self.of_hessian, x.size
         products = own.products(lambda v: functions.hessian_product(x, parameters, *weights, v), x)
         diagonal, below = (take(products.ravel(), p) for p in (own.places[:n], own.places[n:]))
-        lower = Matrix((n, n), own.rows, own.columns, below)
-        matrix = Symmetric(jnp.where(self.curved, diagonal, 0), lower)
+        matrix = Symmetric(jnp.where(self.curved, diagonal, 0), Matrix(own.pattern, below))
         return matrix, products[own.count]

@@ -4,27 +4,29 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import take
-from jaxsqp._src.control import record, static
-
-
-def _totals(values: Array, places: Array, size: int) -> Array:
-    spots = jnp.zeros_like(values, shape=size).at[places]
-    return spots.add(values, mode="promise_in_bounds", wrap_negative_indices=False)
+from jaxsqp._src.control import record
+from jaxsqp._src.sparse.ellpack import Pattern
 
 
 @record
 class Matrix:
-    shape: tuple[int, int] = static()
-    rows: Array
-    columns: Array
+    pattern: Pattern
     entries: Array
 
+    @classmethod
+    def zeros(cls, pattern: Pattern, like: Array) -> "Matrix":
+        return cls(pattern, jnp.zeros(pattern.rows.size, like.dtype))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
     def with_entries(self, entries: Array) -> "Matrix":
-        return Matrix(self.shape, self.rows, self.columns, entries)
+        return Matrix(self.pattern, entries)
 
     def only_rows(self, kept: Array) -> "Matrix":
         """With zeros in the other rows, even in place of what is not finite."""
-        return self.with_entries(jnp.where(take(kept, self.rows), self.entries, 0))
+        return self.with_entries(jnp.where(take(kept, self.pattern.rows), self.entries, 0))
 
     def __abs__(self) -> "Matrix":
         return self.with_entries(jnp.abs(self.entries))
@@ -34,23 +36,22 @@ class Matrix:
         return self.with_entries(self.entries - other.entries)
 
     def times(self, vector: Array) -> Array:
-        return _totals(self.entries * take(vector, self.columns), self.rows, self.shape[0])
+        return self.pattern.by_row.reduced(jnp.sum, self.entries, vector)
 
     def combine(self, weights: Array) -> Array:
         """The transpose times a vector."""
-        return _totals(self.entries * take(weights, self.rows), self.columns, self.shape[1])
+        return self.T.times(weights)
 
     def scaled(self, by_row: Array, by_column: Array) -> "Matrix":
-        factors = take(by_row, self.rows) * take(by_column, self.columns)
+        factors = take(by_row, self.pattern.rows) * take(by_column, self.pattern.columns)
         return self.with_entries(self.entries * factors)
 
     def largest_in_rows(self, by_column: Array) -> Array:
-        sizes = jnp.abs(self.entries) * take(by_column, self.columns)
-        return jnp.zeros_like(sizes, shape=self.shape[0]).at[self.rows].max(sizes)
+        return self.pattern.by_row.reduced(jnp.max, jnp.abs(self.entries), by_column)
 
     @property
     def T(self) -> "Matrix":
-        return Matrix(self.shape[::-1], self.columns, self.rows, self.entries)
+        return Matrix(self.pattern.T, self.entries)
 
 
 def largest_in_rows(matrix: Array | Matrix, by_column: Array) -> Array:

@@ -16,6 +16,7 @@ from scipy import sparse
 from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.structure import Colouring, Structure
 from jaxsqp._src.sparse import colouring
+from jaxsqp._src.sparse.ellpack import Pattern, indices_of
 from jaxsqp._src.sparse.ldl import ordering, symbolic
 from jaxsqp._src.sparse.ldl.factors import Plan
 from jaxsqp._src.sparse.limits import MOST_ENTRIES, TooDenseError
@@ -30,15 +31,14 @@ MOST_TILES = 2**24
 MOST_UPDATES = 5 * 10**7
 
 
-def _indices(array: np.ndarray) -> Array:
-    return jnp.asarray(array.astype(np.int32))
-
-
-def _colouring(colours: np.ndarray, size: int, *entries: np.ndarray) -> Colouring:
+def _colouring(
+    colours: np.ndarray, size: int, entries: sparse.coo_array, places: np.ndarray
+) -> Colouring:
     count = int(colours.max()) + 1
     if count * size > 4 * MOST_ENTRIES:
         raise TooDenseError(f"its derivatives take {count:,} products of {size:,} entries each")
-    return Colouring(count, *map(_indices, (colours, *entries)))
+    pattern = Pattern.of(entries.row, entries.col, entries.shape)
+    return Colouring(count, indices_of(colours), pattern, indices_of(places))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,18 +82,18 @@ class Sparsity:
             raise TooDenseError(f"its factors take {self.layout.updates:,} products of tiles")
         (count, n), (below, rows, first, second) = self.jacobian.shape, self._entries
         colours, long_rows, places = colouring.for_jacobian(self.jacobian)
-        of_jacobian = _colouring(colours, count + long_rows.size, rows.row, rows.col, places)
+        of_jacobian = _colouring(colours, count + long_rows.size, rows, places)
         ends = (np.append(np.arange(n), end) for end in (below.row, below.col))
         colours, places = colouring.for_hessian(self.hessian, *ends)
-        of_hessian = _colouring(colours, n, below.row, below.col, np.maximum(places, 0))
+        of_hessian = _colouring(colours, n, below, np.maximum(places, 0))
         pivots, is_pivot = np.full(count, -1), rows.col == self._partners[rows.row]
         pivots[rows.row[is_pivot]] = np.flatnonzero(is_pivot)
         return Structure(
             of_jacobian,
-            _indices(long_rows),
+            indices_of(long_rows),
             of_hessian,
             jnp.asarray(self.hessian.diagonal() != 0),
-            _indices(pivots),
+            indices_of(pivots),
             Plan.of(self.layout, first, second, in_kernel),
         )
 

@@ -15,7 +15,15 @@ from jaxsqp._src.algebra.dense import diagonal_matrix, pick, put
 from jaxsqp._src.compiler.kernel import as_kernel
 from jaxsqp._src.control import loop, record
 from jaxsqp._src.sparse.ldl.symbolic import TILE, Layout
-from jaxsqp._src.sparse.ldl.tiles import divided, pivoted, product, solved, times
+from jaxsqp._src.sparse.ldl.tiles import (
+    diagonal_terms,
+    divided,
+    negatives,
+    pivoted,
+    product,
+    solved,
+    times,
+)
 
 T = TypeVar("T")
 
@@ -36,12 +44,13 @@ def _factorise(
     places: Array,
     entries: Array,
     diagonal: Array,
+    margins: Array,
     *blank: Array,
 ) -> tuple[Array, Array]:
     """Each column is gathered in `work`, by row, and takes its updates from the earlier ones."""
 
     def column(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        factors, work, negatives = state
+        factors, work, count = state
         top, end = pick(starts, j), pick(starts, j + ONE)
 
         def take_entry(k: Array, work: Array) -> Array:
@@ -49,8 +58,8 @@ def _factorise(
             entry = pick(entries, which).reshape(1, 1, 1)
             return lax.dynamic_update_slice(work, entry, place, allow_negative_indices=False)
 
-        def take_update(k: Array, work: Array) -> Array:
-            pivot, own, last = pick(sources, k)
+        def take_update(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            (work, terms), (pivot, own, last) = sums, pick(sources, k)
             weights = divided(pick(factors, pivot), pick(factors, own).T)
 
             # A product for a row that this column lacks is zero, so it may land anywhere.
@@ -58,22 +67,25 @@ def _factorise(
                 row = pick(rows, p)
                 return put(work, row, pick(work, row) - product(pick(factors, p), weights))
 
-            return _over(own, last, subtract, work)
+            terms += diagonal_terms(pick(factors, own), weights)
+            return _over(own, last, subtract, work), terms
 
         work = _over(top, end, lambda p, w: put(w, pick(rows, p), jnp.zeros_like(w[0])), work)
         work = _over(pick(entry_starts, j), pick(entry_starts, j + ONE), take_entry, work)
-        work = _over(pick(row_starts, j), pick(row_starts, j + ONE), take_update, work)
-        pivot, count = pivoted(pick(work, j) + diagonal_matrix(pick(diagonal, j)))
+        own, updates = pick(diagonal, j), (pick(row_starts, j), pick(row_starts, j + ONE))
+        work, terms = _over(*updates, take_update, (work, jnp.zeros_like(own)))
+        tile = pick(work, j) + diagonal_matrix(own)
+        pivot = pivoted(tile)
         stored = _over(
             top + ONE,
             end,
             lambda p, f: put(f, p, pick(work, pick(rows, p))),
             put(factors, top, pivot),
         )
-        return stored, work, negatives + count
+        return stored, work, count + negatives(tile, pivot, terms, pick(margins, j))
 
-    factors, _, negatives = _over(0, starts.size - 1, column, (blank[0], blank[1], jnp.int32(0)))
-    return factors, negatives
+    factors, _, count = _over(0, starts.size - 1, column, (blank[0], blank[1], jnp.int32(0)))
+    return factors, count
 
 
 def _solve(starts: Array, rows: Array, factors: Array, right: Array, blank: Array) -> Array:
@@ -132,13 +144,17 @@ class Columns:
         lists = starts, rows, *updates, *_by_column(column // TILE, places, layout.count)
         return cls(*(jnp.asarray(a.astype(np.uint32)) for a in lists))
 
-    def factorise(self, diagonal: Array, entries: Array, blank: Array) -> tuple[Array, Array]:
+    def factorise(
+        self, diagonal: Array, margins: Array, entries: Array, blank: Array
+    ) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
         work = jnp.zeros_like(blank, shape=(self.starts.size - 1, TILE, TILE))
         updates, given = (self.row_starts, self.sources), (self.entry_starts, self.places)
         entries = entries if entries.size else jnp.zeros_like(entries, shape=1)
         run = as_kernel(_factorise, only_loops=True)
-        return run(self.starts, self.rows, *updates, *given, entries, diagonal, blank, work)
+        return run(
+            self.starts, self.rows, *updates, *given, entries, diagonal, margins, blank, work
+        )
 
     def solve(self, factors: Array, right: Array) -> Array:
         return as_kernel(_solve, only_loops=True)(

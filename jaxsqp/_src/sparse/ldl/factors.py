@@ -10,12 +10,16 @@ from jaxsqp._src.sparse.ldl.columns import Columns
 from jaxsqp._src.sparse.ldl.symbolic import TILE, Layout
 from jaxsqp._src.sparse.ldl.waves import Waves
 
+# A sum of k terms is taken to be off by √k times this many ulps of their magnitudes.
+PIVOT_ULPS = 2
+
 
 @record
 class Plan:
     tiles: int = static()
     slot: Array  # of each unknown
     unknown: Array  # in each slot; a gap names the one after the last
+    updates: Array  # how many terms each diagonal tile adds up
     phase: Columns | Waves
 
     @classmethod
@@ -25,8 +29,9 @@ class Plan:
         unknown[slot] = np.arange(slot.size)
         column, row = np.sort([slot[first], slot[second]], axis=0)
         phase = Columns.of(layout, row, column) if in_kernel else Waves.of(layout, row, column)
-        slots, unknowns = (jnp.asarray(a.astype(np.int32)) for a in (slot, unknown))
-        return cls(layout.rows.size, slots, unknowns, phase)
+        lists = slot, unknown, np.bincount(layout.rows)
+        slots, unknowns, updates = (jnp.asarray(a.astype(np.int32)) for a in lists)
+        return cls(layout.rows.size, slots, unknowns, updates, phase)
 
     @property
     def entries(self) -> int:
@@ -45,8 +50,16 @@ class Plan:
         return take(padded, self.unknown).reshape(-1, TILE)
 
     def factorise(self, diagonal: Array, others: Array) -> tuple[Array, Array]:
-        """The factors, and how many eigenvalues are negative."""
-        return self.phase.factorise(self._in_slots(diagonal, 1), others, self.blank(diagonal))
+        """The factors, and how many eigenvalues are negative.
+
+        A dependent constraint's pivot is what cancellation leaves. If rounding made it positive, it
+        would hide a saddle from that count. So there, a diagonal entry that starts negative is
+        lowered by the rounding of its updates.
+        """
+        own, eps = self._in_slots(diagonal, 1), jnp.finfo(diagonal.dtype).eps
+        margin = PIVOT_ULPS * eps * jnp.sqrt((TILE * self.updates).astype(own.dtype))
+        margins = jnp.where(own < 0, margin[:, None], 0)
+        return self.phase.factorise(own, margins, others, self.blank(diagonal))
 
     def solve(self, factors: Array, right: Array) -> Array:
         return take(self.phase.solve(factors, self._in_slots(right, 0)).ravel(), self.slot)

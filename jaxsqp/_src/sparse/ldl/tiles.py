@@ -18,26 +18,47 @@ def times(tile: Array, vector: Array) -> Array:
     return functools.reduce(jnp.add, terms)
 
 
-def _pivot(block: Array) -> tuple[Array, Array]:
+def diagonal_terms(left: Array, right: Array) -> Array:
+    """The magnitudes that each diagonal entry of their product adds up."""
+    terms = (jnp.abs(left[..., :, k] * right[..., k, :]) for k in range(left.shape[-1]))
+    return functools.reduce(jnp.add, terms)
+
+
+def _inverse(block: Array) -> Array:
     a, b, c = block[..., 0, 0], block[..., 1, 0], block[..., 1, 1]
-    determinant = a * c - b * b
     adjugate = jnp.stack([jnp.stack([c, -b], -1), jnp.stack([-b, a], -1)], -1)
-    negatives = jnp.where(determinant < 0, 1, jnp.where(a < 0, jnp.int32(2), 0))
     # The barrier stops XLA from computing the inverse again for each use.
-    return lax.optimization_barrier(adjugate / determinant[..., None, None]), negatives
+    return lax.optimization_barrier(adjugate / (a * c - b * b)[..., None, None])
 
 
-def pivoted(tile: Array) -> tuple[Array, Array]:
-    """The factors of a symmetric tile from its lower half, and its negative eigenvalues' number.
+def _second_pivot(tile: Array, lower: Array) -> Array:
+    return tile[..., PAIR:, PAIR:] - product(lower, tile[..., PAIR:, :PAIR].mT)
+
+
+def pivoted(tile: Array) -> Array:
+    """The factors of a symmetric tile, from its lower half.
 
     The inverses of its two pivots are on the diagonal, and the multiplier between them is below it.
     """
-    first, in_first = _pivot(tile[..., :PAIR, :PAIR])
-    coupling = tile[..., PAIR:, :PAIR]
-    lower = product(coupling, first)
-    second, in_second = _pivot(tile[..., PAIR:, PAIR:] - product(lower, coupling.mT))
+    first = _inverse(tile[..., :PAIR, :PAIR])
+    lower = product(tile[..., PAIR:, :PAIR], first)
+    second = _inverse(_second_pivot(tile, lower))
     halves = jnp.concatenate([first, lower.mT], -1), jnp.concatenate([lower, second], -1)
-    return jnp.concatenate(halves, -2), in_first + in_second
+    return jnp.concatenate(halves, -2)
+
+
+def negatives(tile: Array, factors: Array, terms: Array, margins: Array) -> Array:
+    """The number of its negative eigenvalues, once each pivot's diagonal is lowered by these shares
+    of the terms that it adds up. Those from other tiles are given."""
+
+    def of_pivot(block: Array, lowering: Array) -> Array:
+        a, c = (block[..., k, k] - lowering[..., k] for k in range(PAIR))
+        return jnp.where(a * c < block[..., 1, 0] ** 2, 1, jnp.where(a < 0, jnp.int32(2), 0))
+
+    lower = factors[..., PAIR:, :PAIR]
+    later = terms[..., PAIR:] + diagonal_terms(lower, tile[..., PAIR:, :PAIR].mT)
+    in_first = of_pivot(tile, margins * terms)
+    return in_first + of_pivot(_second_pivot(tile, lower), margins[..., PAIR:] * later)
 
 
 def divided(factors: Array, right: Array) -> Array:

@@ -12,7 +12,15 @@ from jax import Array, lax
 from jaxsqp._src.algebra.dense import diagonal_matrix, take
 from jaxsqp._src.control import device_varying, record
 from jaxsqp._src.sparse.ldl.symbolic import Layout
-from jaxsqp._src.sparse.ldl.tiles import divided, pivoted, product, solved, times
+from jaxsqp._src.sparse.ldl.tiles import (
+    diagonal_terms,
+    divided,
+    negatives,
+    pivoted,
+    product,
+    solved,
+    times,
+)
 
 # Launching a wave costs about as much as this many pieces of work in it.
 LAUNCH_COST = 16
@@ -73,7 +81,9 @@ class Waves:
             _in_waves(backward, levels.max() - levels[backward[:, 0]], layout.count),
         )
 
-    def factorise(self, diagonal: Array, entries: Array, blank: Array) -> tuple[Array, Array]:
+    def factorise(
+        self, diagonal: Array, margins: Array, entries: Array, blank: Array
+    ) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
         spots = blank.ravel().at[self.places]
         matrix = spots.set(
@@ -83,12 +93,18 @@ class Waves:
 
         def update(tiles: Array, wave: Array) -> tuple[Array, None]:
             left, right, pivot = take(tiles, wave[1:])
-            weights = lax.optimization_barrier(divided(pivoted(pivot)[0], right.mT))
+            weights = lax.optimization_barrier(divided(pivoted(pivot), right.mT))
             return _subtract(tiles, wave[0], product(left, weights)), None
 
         tiles = lax.scan(update, device_varying(matrix), self.updates)[0]
-        pivots, negatives = pivoted(take(tiles, self.diagonal))
-        return tiles.at[self.diagonal].set(pivots), jnp.sum(negatives, dtype=jnp.int32)
+        on_diagonal = take(tiles, self.diagonal)
+        pivots = pivoted(on_diagonal)
+        rows, columns, below, _ = self.forward.swapaxes(0, 1)
+        own = take(tiles, below)
+        weights = lax.optimization_barrier(divided(take(pivots, columns), own.mT))
+        terms = _subtract(jnp.zeros_like(margins), rows, -diagonal_terms(own, weights))
+        count = jnp.sum(negatives(on_diagonal, pivots, terms, margins), dtype=jnp.int32)
+        return tiles.at[self.diagonal].set(pivots), count
 
     def solve(self, factors: Array, right: Array) -> Array:
         def sweep(waves: Array, transposed: bool, start: Array) -> Array:
