@@ -96,6 +96,27 @@ def test_statuses(change, status):
     assert status.name in sol.message
 
 
+def test_a_runaway_is_not_mistaken_for_a_stall_when_rounding_breaks_an_equality():
+    for seed in range(10):
+        x0 = np.random.default_rng(seed).normal(size=N) / 100
+        assert budget(total=0.0, curvature=-1.0, lower=-np.inf, x0=x0).status == Status.UNBOUNDED
+
+
+def test_an_equality_that_is_typed_twice_hides_no_saddle():
+    def wells(x, _, target):
+        return jnp.sum((x[1:] - target) ** 2) / 2 + (x[0] ** 2 - 1) ** 2
+
+    def twice(x, weights, _):
+        return jnp.array([1, 3]) * (weights @ x[1:] - 1)
+
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        data = random.uniform(0.1, 3, N - 1), 2 * random.normal(size=N - 1)
+        sol = solve(wells, None, START, twice, (-2, 2), data)
+        assert sol.success and sol.method == "interior"
+        assert_allclose(abs(sol.x[0]), 1, atol=1e-5)
+
+
 def test_a_solve_that_is_cut_short_is_feasible_and_no_worse_than_a_shorter_one():
     cuts = [budget(total=0.0, x0=START, max_iter=k) for k in range(12)]
     assert all(g(cut.x).max() <= 0 and cut.x.min() >= -0.5 for cut in cuts)

@@ -70,8 +70,10 @@ def _proposal(
     restored = restoration.reached_goal(state, local) | ~infeasible | (stationary & nearly_feasible)
     ends = restoring & restored & ~found.needs_restoration
     jammed = stuck & infeasible & ~stationary & ~found.repeats
-    # Restoration would only undo a solve that has just been at the noise floor.
+    # Restoration would only undo a solve that has just been at the noise floor, and it cannot
+    # remove the rounding of one that is running away.
     jammed &= state.progress.least_error > problem.limits.floor_tol
+    jammed &= jnp.any(local.violations > local.margin)
     begins = ~restoring & (found.needs_restoration | jammed)
     unrestorable = restoring & stationary & ~ends
     stalls = unrestorable | (progress.is_out_of_remedies(state) & ~ends & ~begins)

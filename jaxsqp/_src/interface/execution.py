@@ -40,8 +40,9 @@ T = TypeVar("T")
 
 # A slice is this long: no one notices the wait, and its overhead is about a hundredth.
 SLICE_SECONDS = 0.05
-# It takes a second for a state of this many entries, so that copying that stays a small part.
-SLICE_ENTRIES = 1e7
+# It takes a second if the method's largest array has this many entries, so that copying the state
+# stays a small part.
+SLICE_ENTRIES = 3e6
 # Entries that a core computes in a second, for the first slice. The clock sizes the others.
 SPEED = 1e9
 # A whole solve gets this many passes, which the default max_iter never needs. A solve that does
@@ -158,29 +159,27 @@ class _Call:
 
 
 def _in_slices(call: _Call, oracle: Oracle, stepper: Stepper) -> State:
-    watcher, state = call.watcher, stepper.state
+    watcher, state, structure = call.watcher, stepper.state, call.inputs.structure
     # Each slice begins by copying the state, and by taking fresh memory for the factors.
-    entries, structure = sum(leaf.size for leaf in jax.tree.leaves(state)), call.inputs.structure
-    entries += structure.plan.entries if structure else 0
+    problem = oracle.problem
+    entries = structure.plan.entries if structure else call.method.bulk(problem.n, problem.general)
     longest = max(SLICE_SECONDS, entries / SLICE_ENTRIES)
     passes = min(longest, watcher.seconds_left) / _pass_seconds(call.program, call.inputs)
-    while int(state.status) == Status.RUNNING:
+    while int(np.asarray(state.status)) == Status.RUNNING:
         count = 1 if watcher.wants_iterates else int(np.clip(passes, 1, WHOLE_PASSES))
         began, spare = time.monotonic(), watcher.seconds_left
         stepper.state = state = call.advance(oracle, state, count)
-        stepper.show(jax.block_until_ready(state))
+        state.status.block_until_ready()
+        stepper.show(state)
         seconds = min(longest, spare, watcher.seconds_left)
         passes = count * seconds / max(time.monotonic() - began, SLICE_SECONDS / 16)
     return state
 
 
-def _on_device(leaf: Any) -> Array:
-    return leaf if isinstance(leaf, Array) else jax.device_put(leaf)
-
-
 def _watched(call: _Call, x0: PyTree) -> Solution:
     """In slices or in stages. Whatever ends it early, the last state that was judged stands."""
-    call = replace(call, inputs=jax.tree.map(_on_device, call.inputs))
+    parameters = [p if isinstance(p, Array) else jax.device_put(p) for p in call.inputs.parameters]
+    call = replace(call, inputs=replace(call.inputs, parameters=parameters))
     functions, (oracle, state) = call.program.traced.functions, call.begin(x0)
 
     def current(state: State) -> Solution:
