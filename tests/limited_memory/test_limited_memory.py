@@ -204,8 +204,11 @@ def test_a_product_at_its_corner_is_no_success():
     away = lambda x: (x[0] - 3.5) ** 2 + (x[1] + 4) ** 2
     branches = lambda x: [x[1] * (1 + 2 * x[2]) - 3, x[2] * (x[0] - x[1] ** 2)]
     bounds = [-np.inf, -np.inf, 0], None
-    sol = solve(away, lambda x: x[1] ** 2 - x[0], np.zeros(3), branches, bounds, hessian="lbfgs")
-    assert sol.fun < 32
+    inside = lambda x: x[1] ** 2 - x[0]
+    for seed in range(40):
+        start = np.random.default_rng(seed).normal(size=3) * min(seed, 0.1)
+        sol = solve(away, inside, start, branches, bounds, hessian="lbfgs")
+        assert sol.fun < (32 if sol.success else 79)
 
 
 def test_its_derivative_is_that_of_the_dense_method():

@@ -97,6 +97,14 @@ def matmul(left: Array, right: Array) -> Array:
     return left @ right if large else row_by_row(left[None], right[None])[0]
 
 
+@jax.jit
+def linear_solve(matrix: Array, right: Array) -> Array:
+    """By Gaussian elimination on both. `jnp.linalg.solve` would compile a loop to permute them."""
+    order = len(matrix)
+    upper = lax.linalg.lu(jnp.concatenate([matrix, right[:, None]], axis=1))[0]
+    return lax.linalg.triangular_solve(upper[:, :order], upper[:, order:], left_side=True)[:, 0]
+
+
 def diagonal_matrix(entries: Array) -> Array:
     position = indices(entries.size)
     return jnp.where(position[:, None] == position[None, :], entries[None, :], 0)

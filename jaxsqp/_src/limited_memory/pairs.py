@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.bfgs import POWELL_SHARE
-from jaxsqp._src.algebra.dense import all_finite, indices, put
+from jaxsqp._src.algebra.dense import all_finite, indices, linear_solve, put
 from jaxsqp._src.control import record
 
 # The pairs that are kept. More save few iterations, and every one is read five times in each.
@@ -62,20 +62,30 @@ class Pairs:
     def updated(self, step: Array, change: Array) -> "Pairs":
         length = jnp.sqrt(step @ step)
         step, change = step / length, change / length
-        modelled, measured = self.curvature(step, along := self.along(step)), step @ change
+        columns = jnp.where(self.used[:, None], self.vectors @ jnp.stack([step, change], axis=1), 0)
+        along, across = columns.T
+        modelled, measured = self.curvature(step, along), step @ change
         modelled = jnp.where(modelled > 0, modelled, self.theta)
         share = (POWELL_SHARE * modelled - measured) / (modelled - measured)
         # The first θ is only a guess, so no curvature is too little beside it.
         is_flat = measured <= jnp.where(self.count > 0, LEAST_CURVATURE * modelled, 0)
-        change = jnp.where(is_flat, change + share * (modelled * step - change), change)
+        change, across = (
+            jnp.where(is_flat, own + share * (modelled * of_step - own), own)
+            for own, of_step in ((change, step), (across, along))
+        )
         squares, measured = change @ change, step @ change
         # A pair that has overflowed is dropped, and the others with it.
         sound = all_finite(squares / measured, along) & (measured > 0)
         step, change = (jnp.where(sound, own, 0) for own in (step, change))
         slot = self.count % MEMORY
         vectors = put(put(self.vectors, slot, step), MEMORY + slot, change)
-        products, columns = self.products, vectors @ jnp.stack([step, change], axis=1)
-        for row, column in ((slot, columns[:, 0]), (MEMORY + slot, columns[:, 1])):
+        products = self.products
+        for row, column, own in (
+            (slot, along, (1, measured)),
+            (MEMORY + slot, across, (measured, squares)),
+        ):
+            column = jnp.where(indices(2 * MEMORY) == slot, own[0], column)
+            column = jnp.where(indices(2 * MEMORY) == MEMORY + slot, own[1], column)
             products = put(put(products, row, column), row, column, axis=1)
         # θ follows how far the model misjudged the curvature, between the two scales of Barzilai
         # and Borwein. The usual one, the larger, is far too stiff for designs.
@@ -95,4 +105,4 @@ def restricted(matrix: Array, kept: Array) -> Array:
 def solved(matrix: Array, right: Array) -> Array:
     """Of a small symmetric system, whose rows may be of very different sizes."""
     scale = jnp.max(jnp.abs(matrix), axis=1) ** -0.5
-    return scale * jnp.linalg.solve(scale[:, None] * matrix * scale[None, :], scale * right)
+    return scale * linear_solve(scale[:, None] * matrix * scale[None, :], scale * right)

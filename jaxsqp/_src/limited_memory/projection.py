@@ -3,11 +3,14 @@
 For given multipliers it is a clip, so this is Newton's method on the dual, whose unknowns are few.
 """
 
-import jax.numpy as jnp
-from jax import Array
+import math
 
-from jaxsqp._src.algebra.dense import max_abs
-from jaxsqp._src.control import loop, record, run_if
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsqp._src.algebra.dense import indices, linear_solve, max_abs
+from jaxsqp._src.control import loop, record, repeat, run_if
 from jaxsqp._src.limited_memory.pairs import restricted
 from jaxsqp._src.model.stopping import RESIDUAL_ULPS
 
@@ -23,13 +26,32 @@ LEVEL_SHARE = 0.3
 SEARCH_CUT = 8
 # Enough for those cuts to undo the regularisation's step, and for halving to find a kink after.
 MOST_TRIALS = 60
+# This many variables' entries of the pairs fit into a CPU's second-level cache.
+BLOCK = 2000
+
+
+def _masked_products(rows: Array, free: Array) -> Array:
+    """On a CPU in blocks, so that the masked copy stays in the cache. Each device that the
+    variables may be sharded over takes a block from its own part."""
+    parts = math.gcd(free.size, jax.device_count())
+    rows, free = rows.reshape(len(rows), parts, -1), free.reshape(parts, -1)
+    width = free.shape[1]
+    length = min(BLOCK, width) if jax.default_backend() == "cpu" else width
+
+    def add_block(k: Array, total: Array) -> Array:
+        first = jnp.minimum(k * length, width - length)  # so the last overlaps the one before
+        own, counted = (lax.dynamic_slice_in_dim(a, first, length, -1) for a in (rows, free))
+        kept = jnp.where(counted & (indices(length) >= k * length - first), own, 0)
+        return total + jnp.einsum("ipk,jpk->ij", kept, kept)
+
+    return repeat(-(-width // length), add_block, jnp.zeros((len(rows),) * 2, rows.dtype))
 
 
 def on_free(products: Array, rows: Array, free: Array) -> Array:
     """The products of these rows over the free variables alone, given those over all."""
     if not products.size:
         return products
-    return run_if(~jnp.all(free), lambda _: jnp.where(free[None, :], rows, 0) @ rows.T, products)
+    return run_if(~jnp.all(free), lambda _: _masked_products(rows, free), products)
 
 
 @record
@@ -81,7 +103,7 @@ def _newton_step(polytope: Polytope, here: Projection) -> Array:
     """Bertsekas's projected Newton step: a multiplier that is heading for zero goes there alone."""
     gram = polytope.gram(polytope.is_free(here.step))
     moves = polytope.equality | (here.duals * jnp.diagonal(gram) + here.residual > 0)
-    step = jnp.linalg.solve(restricted(gram, moves), jnp.where(moves, here.residual, 0))
+    step = linear_solve(restricted(gram, moves), jnp.where(moves, here.residual, 0))
     return jnp.where(moves, step, -here.duals)
 
 

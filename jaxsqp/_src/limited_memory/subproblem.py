@@ -10,7 +10,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import max_abs
+from jaxsqp._src.algebra.dense import linear_solve, max_abs
 from jaxsqp._src.control import choose, loop, record, run_if
 from jaxsqp._src.driver import progress
 from jaxsqp._src.driver.state import Local, State
@@ -27,6 +27,8 @@ CUT = 0.3
 LARGE_VIOLATION = 1e-3
 # The share that is asked for falls by this factor, which is under a half for the same reason.
 RELAXATION = 0.4
+# A projection is regularised, which leaves errors of up to eps to this power of its length.
+ROUNDING_EXPONENT = 2 / 3
 
 
 @record
@@ -57,7 +59,7 @@ class Direction:
         if not changes.size:
             return jnp.zeros_like(self.step)
         changes = jnp.where(self.members[: changes.size], changes, 0)
-        return jnp.linalg.solve(self.gram, changes) @ self.normals
+        return linear_solve(self.gram, changes) @ self.normals
 
     def first_order(self, gradient: Array) -> Array:
         """The general constraints' multipliers by least squares."""
@@ -65,7 +67,7 @@ class Direction:
             return self.lengths
         rates = self.normals @ jnp.where(self.free, self.scale * gradient, 0)
         rates = jnp.where(self.members[: rates.size], rates, 0)
-        return -jnp.linalg.solve(self.gram, rates) / self.lengths
+        return -linear_solve(self.gram, rates) / self.lengths
 
     def correction(self, shift: Array) -> Array:
         return jnp.where(self.free, self.response(shift) / self.scale, 0)
@@ -100,8 +102,7 @@ def _cauchy(
         values = linearised(problem, state, local, share)[0][:count] / lengths
         duals = jnp.where(last.is_test | (last.share < 1), 0, state.own.duals)
         found = project(replace(polytope, values=values), jnp.where(last.is_test, 0, target), duals)
-        # A long step has rounding of its own.
-        rounding = problem.eps ** (2 / 3) * jnp.sqrt(found.step @ found.step)
+        rounding = problem.eps**ROUNDING_EXPONENT * jnp.sqrt(found.step @ found.step)
         consistent = jnp.all(polytope.excess(found.residual) <= share * allowed + rounding)
         share = jnp.where(consistent, last.share, RELAXATION * last.share)
         finished = jnp.where(consistent, ~last.is_test, share < LEAST_RELAXATION)
@@ -195,6 +196,10 @@ def solve(problem: Problem, state: State, local: Local, pairs: Pairs, scale: Arr
         return choose(is_better, (step, duals), (cauchy.step, cauchy.duals))
 
     step, duals = run_if((pairs.count > 0) & first.consistent, refined, (cauchy.step, cauchy.duals))
+    # Rounding must not move a variable off zero or a bound, where it would pass for its size.
+    rests = (point.x == 0) | (polytope.low == 0) | (polytope.high == 0)
+    is_rounding = jnp.abs(step) < problem.eps**ROUNDING_EXPONENT * max_abs(step)
+    step = jnp.where(rests & is_rounding, 0, step)
     general = jnp.where(first.consistent, theta * duals / lengths, 0)
     members = polytope.equality | (duals > 0)
     conflicts = polytope.excess(cauchy.residual) > 2 * polytope.rounding
