@@ -34,7 +34,7 @@ def solve(problem: Problem, state: State, local: Local, fit: Fit | None, exact: 
     else:
         rebuilds = curvature.rebuilds(state)
         metric = fit.metric if fit else curvature.guessed_diagonal(state, local)
-        hessian, metric = run_if(rebuilds, from_hessian, (state.hessian, metric))
+        hessian, metric = run_if(rebuilds, from_hessian, (state.hessian[: problem.n], metric))
         stored, exists = (fit.basis, True) if fit else (own.model.basis, own.model.exists)
         basis = jnp.where(exists & ~rebuilds, stored, diagonal_matrix(lax.rsqrt(metric)))
     gradient = matvec(basis, point.gradient)

@@ -98,7 +98,7 @@ class Method(abc.ABC):
 
     def blank_hessian(self, problem: Problem, x: Array) -> Any:
         """What `State.hessian` starts as. With None, it gets no second derivatives."""
-        return jnp.zeros((x.size, x.size), x.dtype)
+        return jnp.zeros((x.size + (not self.exact), x.size), x.dtype)
 
     @abc.abstractmethod
     def wants_hessian(self, problem: Problem, state: State) -> Array:

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsqp._src.algebra.convexification import FLAT_STEP
-from jaxsqp._src.algebra.dense import indices, irregular_vector, matmul, max_abs, put, stiffness
+from jaxsqp._src.algebra.dense import irregular_vector, matmul, max_abs, stiffness
 from jaxsqp._src.control import run_if
 from jaxsqp._src.driver.scaling import offset_within_bounds
 from jaxsqp._src.driver.state import NEWTON, Local, State
@@ -17,7 +17,7 @@ from jaxsqp._src.model.problem import Problem
 ROOM_SHARE = 1e-2
 
 
-def _ends(problem: Problem, state: State) -> Array:
+def ends(problem: Problem, state: State) -> Array:
     """Where each variable moves to for its own column."""
     x, size = state.point.x, state.size
     span = problem.eps**0.5 * size
@@ -28,25 +28,22 @@ def _ends(problem: Problem, state: State) -> Array:
     return offset_within_bounds(problem, x, span)
 
 
-def request(problem: Problem, state: State) -> Array:
-    return jnp.where(indices(problem.n) == state.count, _ends(problem, state), state.point.x)
-
-
-def with_column(problem: Problem, state: State, change: Array) -> State:
-    """Given how much ∇L changed on the way to `request`."""
+def with_gradients(state: State, gradients: Array) -> State:
+    """Take in a block of them. `State.hessian` has a row for each of `ends`, and the last for x."""
+    count = state.count + len(gradients)
     return replace(
         state,
-        hessian=put(state.hessian, state.count, change),
-        count=state.count + 1,
-        phase=jnp.where(state.count == problem.n - 1, NEWTON, state.phase),
+        hessian=lax.dynamic_update_slice_in_dim(state.hessian, gradients, state.count, 0),
+        count=count,
+        phase=jnp.where(count >= len(state.hessian), NEWTON, state.phase),
     )
 
 
 def _symmetric(problem: Problem, state: State, exact: bool) -> Array:
     """What the last CURVATURE phase found, symmetric and finite."""
-    hessian = (
-        state.hessian if exact else state.hessian / (_ends(problem, state) - state.point.x)[:, None]
-    )
+    hessian = state.hessian
+    if not exact:
+        hessian = (hessian[:-1] - hessian[-1]) / (ends(problem, state) - state.point.x)[:, None]
     hessian = (hessian + hessian.T) / 2
     return jnp.where(jnp.isfinite(hessian), hessian, 0)
 

@@ -97,21 +97,18 @@ def one_pass(run: Runner, state: State) -> State:
         return run.stage(stages.receive, state, run.evaluate(Oracle.linearise, x))
 
     def second_derivatives(state: State) -> State:
-        wanted = Oracle.lagrangian_hessian if run.method.exact else Oracle.lagrangian_gradient
+        wanted = Oracle.lagrangian_hessian if run.method.exact else Oracle.nearby_gradients
         answer = run.evaluate(wanted, *run.stage(stages.curvature_request, state))
         return run.stage(stages.receive_curvature, state, answer)
 
     def search(trial: Trial) -> Trial:
         return run.stage(stages.judge, state, done, trial, run.evaluate(Oracle.values, trial.x))
 
-    if state.hessian is None or not (run.method.exact or run.oracle.functions.has_wide_jacobian):
-        state = run.loop(lambda s: run.read(s.phase) <= CURVATURE, first_derivatives, state)
-    else:
-        state = run.loop(lambda s: run.read(s.phase) < CURVATURE, first_derivatives, state)
-        if run.method.exact:
-            state = run.run_if(run.read(state.phase) == CURVATURE, second_derivatives, state)
-        else:
-            state = run.loop(lambda s: run.read(s.phase) == CURVATURE, second_derivatives, state)
+    state = run.loop(lambda s: run.read(s.phase) < CURVATURE, first_derivatives, state)
+    if run.method.exact:
+        state = run.run_if(run.read(state.phase) == CURVATURE, second_derivatives, state)
+    elif state.hessian is not None:
+        state = run.loop(lambda s: run.read(s.phase) == CURVATURE, second_derivatives, state)
     state, done, trial = run.stage(stages.plan, state)
     run.show(state)
     trial = run.loop(lambda trial: ~run.read(trial.finished), search, trial)

@@ -54,10 +54,7 @@ def _in_pattern(new: Any, old: Any) -> Any:
 def request(method: Method, problem: Problem, state: State) -> Array:
     """Where first derivatives are wanted."""
     x = jnp.where(state.phase == START, start.attempt(problem, state), state.target.x)
-    x = jnp.where(state.phase == PROBE, scaling.probe(problem, state), x)
-    if method.exact or state.hessian is None:
-        return x
-    return jnp.where(state.phase == CURVATURE, curvature.request(problem, state), x)
+    return jnp.where(state.phase == PROBE, scaling.probe(problem, state), x)
 
 
 def _move(method: Method, problem: Problem, state: State, there: Point, change: Array) -> State:
@@ -82,20 +79,11 @@ def _refuse(problem: Problem, state: State) -> State:
 
 def receive(method: Method, problem: Problem, state: State, there: Point) -> State:
     """Take in the first derivatives at `request`."""
-    there, here, is_column = _in_pattern(there, state.point), state.point, state.phase == CURVATURE
-    f_weight, weights = restoration.lagrangian(problem, state)
-    turned = replace(here, jacobian=there.jacobian - here.jacobian)
-    change = jnp.where(f_weight > 0, there.gradient - here.gradient, 0)
-    change += turned.combine(jnp.where(problem.is_bound, 0, weights))
-    if method.exact or state.hessian is None:
-        return _arrive(method, problem, state, there, change)
-    state = run_if(is_column, lambda s: curvature.with_column(problem, s, change), state)
-    return run_if(~is_column, lambda s: _arrive(method, problem, s, there, change), state)
-
-
-def _arrive(method: Method, problem: Problem, state: State, there: Point, change: Array) -> State:
-    """At a start, a move or a probe, over which ∇L changed by `change`."""
     phase, here, target = state.phase, state.point, state.target
+    there, (f_weight, weights) = _in_pattern(there, here), restoration.lagrangian(problem, state)
+    turned = replace(here, jacobian=there.jacobian - here.jacobian)
+    change = jnp.where(f_weight > 0, there.gradient - here.gradient, 0)  # of ∇L
+    change += turned.combine(jnp.where(problem.is_bound, 0, weights))
     finite = all_finite(there.fun, there.constraints, there.gradient, entries_of(there.jacobian))
     moves, probes = (phase == MOVE) & finite, phase == PROBE
 
@@ -129,18 +117,16 @@ def _arrive(method: Method, problem: Problem, state: State, there: Point, change
 
 
 def curvature_request(method: Method, problem: Problem, state: State) -> tuple[Array, ...]:
-    """Where second derivatives, or the next column of them, are wanted, and of what Lagrangian."""
-    x = state.point.x if method.exact else curvature.request(problem, state)
-    return x, *restoration.lagrangian(problem, state)
+    """Where second derivatives are wanted, and of what Lagrangian."""
+    at = state.point.x, *restoration.lagrangian(problem, state)
+    return at if method.exact else (*at, curvature.ends(problem, state), state.count)
 
 
 def receive_curvature(method: Method, problem: Problem, state: State, answer: Any) -> State:
-    """Take in the Hessian, or the gradient for one column."""
+    """Take in the Hessian, or some of the gradients that it is differenced from."""
     if method.exact:
         return replace(state, hessian=_in_pattern(answer, state.hessian), phase=jnp.int32(NEWTON))
-    f_weight, weights = restoration.lagrangian(problem, state)
-    here = state.point.combine(jnp.where(problem.is_bound, 0, weights))
-    return curvature.with_column(problem, state, answer - f_weight * state.point.gradient - here)
+    return curvature.with_gradients(state, answer)
 
 
 def plan(method: Method, problem: Problem, state: State) -> tuple[State, Pass, Trial]:

@@ -14,7 +14,7 @@ from jaxsqp._src.status import Status
 START = 0  # at the start, or beside it if something there is not finite
 MOVE = 1  # at the point that a search has accepted
 PROBE = 2  # close by, to see how the functions curve
-CURVATURE = 3  # the second ones, by autodiff or column by column
+CURVATURE = 3  # the second ones, by autodiff or by differences
 # In the last two, the method takes a step:
 NEWTON = 4  # with `State.hessian` at the current point
 STEP = 5  # with its own model

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import take, vecmat
+from jaxsqp._src.algebra.dense import indices, take, vecmat
 from jaxsqp._src.control import cast, computed_once, device_varying, record, static
 from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.parts import Parameters
@@ -78,10 +78,15 @@ class Oracle:
         gradient, jacobian = map(self._without_pinned, (gradient, jacobian))
         return Point(x, fun, problem.with_bounds(x, general), gradient, jacobian, terms, **extra)
 
-    def lagrangian_gradient(self, x: Array, f_weight: Array, weights: Array) -> Array:
-        """The gradient of f_weight · f + weights · (g, h)."""
-        general = weights[: self.problem.general]
-        return self._call(self.functions.weighted_gradient, x, f_weight, general)
+    def nearby_gradients(
+        self, x: Array, f_weight: Array, weights: Array, ends: Array, first: Array
+    ) -> Array:
+        """Those of f_weight · f + weights · (g, h) at a block of n + 1 points, from the first on
+        if there are enough. Point j is x with entry j at its end, and so the last is x itself."""
+        count, general = self.functions.gradients_at_once, weights[: self.problem.general]
+        block = jnp.minimum(first, x.size + 1 - count) + indices(count)
+        points = jnp.where(indices(x.size)[:, None] == block[None], ends[:, None], x[:, None])
+        return self._call(self.functions.weighted_gradients, points, f_weight, general)
 
     def hessian_product(self, x: Array, weights: Array, direction: Array) -> Array:
         """The Hessian of f + weights · (g, h), times a direction."""
