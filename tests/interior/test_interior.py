@@ -115,6 +115,7 @@ def test_an_equality_that_is_typed_twice_hides_no_saddle():
         sol = solve(wells, None, START, twice, (-2, 2), data)
         assert sol.success and sol.method == "interior"
         assert_allclose(abs(sol.x[0]), 1, atol=1e-5)
+        assert sol.iterations < 60, "x[0] starts on a line of symmetry, and must not linger there"
 
 
 def test_a_solve_that_is_cut_short_is_feasible_and_no_worse_than_a_shorter_one():
@@ -298,6 +299,15 @@ def test_a_wave_under_a_ceiling_that_it_only_touches():
     sol = jax.vmap(nearest)(starts, places)
     assert sol.success.mean() >= 0.99
     assert_allclose(sol.fun[sol.success], 1, atol=1e-6)
+
+
+def test_rounding_does_not_throw_x_along_a_direction_that_nothing_depends_on(float32):
+    misfit, rises = lambda x, t: jnp.sum((jnp.diff(x) - t) ** 2), lambda x, _: jnp.diff(x) - 1
+    for seed in range(10):
+        slopes = np.float32(2 * np.random.default_rng(seed).normal(size=149))
+        sol = solve(misfit, rises, np.zeros(150), args=(slopes,))
+        assert sol.success and sol.method == "interior"
+        assert_allclose(np.diff(sol.x), np.minimum(slopes, 1), atol=2e-2)
 
 
 def test_tiny_amounts_are_not_thrown_from_their_bounds(float32):

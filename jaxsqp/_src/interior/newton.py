@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import max_abs
+from jaxsqp._src.algebra.dense import irregular_vector, max_abs
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.driver.progress import DAMPING_GROWTH, LEAST_DAMPING
 from jaxsqp._src.driver.scaling import SPAN_SLACK
@@ -37,6 +37,11 @@ DUAL_STEP = 3e2
 LEAST_MARGINS = 30
 # That slows stiff dynamics, so it begins only once a step would change one by this much.
 EXPLOSION = 1e5
+# Where the Hessian curves down, this share of noise in the gradient leads off a line of symmetry.
+NOISE = 1e-4
+# Narrow floats get this many ulps of each gradient's terms as curvature. Otherwise their rounding
+# would throw x far along any direction that nothing depends on.
+GAUGE_ULPS = 4
 
 
 @record
@@ -92,6 +97,9 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
     weights = jnp.maximum(view.weights, jnp.minimum(STEEPEST**-2 / steepest, 1))
     weights = jnp.minimum(weights, STEEPEST / steepest) / root
     diagonal = hessian.diagonal + jnp.sum(iterate.bound_duals / iterate.gaps, axis=0)
+    if view.problem.eps > jnp.finfo(metric.dtype).eps:
+        terms = jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals))
+        diagonal += GAUGE_ULPS * view.problem.eps * (jnp.abs(hessian.diagonal) + terms / metric)
     hessian = Symmetric(
         jnp.where(estimating, (root * metric) ** -2, diagonal),
         hessian.lower.with_entries(jnp.where(estimating, 0, hessian.lower.entries)),
@@ -124,12 +132,20 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
         shifted = plain.shifted(inertia + near + known.damping, dual)
         return shifted.regularised(view.structure, static, is_equality)
 
+    of_x = plain.scale[:n]
+    steepest = max_abs(right[:n] * of_x)
+    noise = jnp.where(view.free & ~view.estimating, NOISE * irregular_vector(of_x) / of_x, 0)
+
+    def perturbed(inertia: Array) -> Array:
+        """On a line of symmetry, the correction would otherwise throttle every step for ever."""
+        return right + jnp.minimum(steepest, inertia) * jnp.pad(noise, (0, right.size - n))
+
     def attempt(last: Attempt) -> Attempt:
         inertia, static = last.inertia, last.static
         tried = matrix(inertia, static, last.is_elastic)
         factors, excess = tried.factorise(plan)
         goal, most = power_of_eps(REFINED, right), jnp.where(excess == 0, jnp.int32(MOST_SOLVES), 0)
-        solution, error, solves = tried.solve(plan, factors, right, goal, most)
+        solution, error, solves = tried.solve(plan, factors, perturbed(inertia), goal, most)
         good = error <= power_of_eps(USABLE, right)
         # Too many negative eigenvalues are the Hessian's doing. Any other failure is the pivots'.
         lifts = ~good & ((excess <= 0) | view.estimating) & (static < most_static)
@@ -146,7 +162,8 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
     none, first = jnp.int32(0), (zero, known.static, known.is_elastic)
     blank = Attempt(plan.blank(right), jnp.zeros_like(right), *first, none, none, jnp.bool_(False))
     end = loop(lambda last: wanted & ~last.found & (last.attempts < MOST_ATTEMPTS), attempt, blank)
-    return Newton(**vars(end), matrix=matrix(end.inertia, end.static, end.is_elastic), right=right)
+    last = matrix(end.inertia, end.static, end.is_elastic)
+    return Newton(**vars(end), matrix=last, right=perturbed(end.inertia))
 
 
 def remembered(known: Regularisation, newton: Newton) -> Regularisation:
