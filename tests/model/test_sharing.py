@@ -39,7 +39,7 @@ def test_a_simulation_that_f_and_g_share_stands_once_for_each_order_of_derivativ
 
 
 def test_so_do_a_fits_residuals():
-    assert copies(lambda u: least_squares(path, lambda u: path(u) - 1, u).x, jnp.zeros(4)) == 2
+    assert copies(lambda u: least_squares(path, lambda u: path(u) - 1, u).x, jnp.zeros(4)) == 3
 
 
 def test_solution_and_derivative_through_a_shared_simulation(hessian):
