@@ -7,8 +7,8 @@ import jax
 from jaxsqp._src.compiler import kernel
 
 # Optimisation makes up most of the first call's wait. With fewer entries than this in any array, a
-# dense solve would have to be repeated dozens of times to win that back.
-BRIEF_DENSE_BULK = 2**17
+# solve would have to be repeated dozens of times to win that back.
+BRIEF_LOOP_BULK = 2**17
 # Beside costly functions, the solver's own work matters only from this many entries on.
 BRIEF_STAGE_BULK = 2**19
 _SLOW_PASSES = ["while-loop-invariant-code-motion", "simplify-while-loops"]
@@ -32,10 +32,9 @@ def _options(is_brief: bool, fuses_sums: bool) -> dict[str, Any]:
     return options | ({"xla_disable_hlo_passes": ",".join(skipped)} if skipped else {})
 
 
-def compiler_options(bulk: int, is_sparse: bool, only_float64: bool) -> dict[str, Any]:
+def compiler_options(bulk: int, only_float64: bool) -> dict[str, Any]:
     """For the loop and the functions together, whose largest array has this many entries."""
-    is_brief = bulk < (kernel.ARRAY_LIMIT if is_sparse else BRIEF_DENSE_BULK)
-    return _options(is_brief, only_float64 and bulk >= kernel.ARRAY_LIMIT)
+    return _options(bulk < BRIEF_LOOP_BULK, only_float64 and bulk >= kernel.ARRAY_LIMIT)
 
 
 def for_stages(bulk: int, only_float64: bool) -> dict[str, Any]:

@@ -95,9 +95,9 @@ class _Call:
         return functions.is_costly and is_light
 
     def loop_options(self) -> dict[str, Any]:
-        functions, is_sparse = self.program.traced.functions, self.inputs.structure is not None
+        functions = self.program.traced.functions
         bulk = max(functions.bulk, self.method.bulk(functions.n, functions.constraint_count))
-        return effort.compiler_options(bulk, is_sparse, functions.only_float64)
+        return effort.compiler_options(bulk, functions.only_float64)
 
     def whole(self, x0: PyTree) -> Solution:
         program = self.program
