@@ -42,7 +42,7 @@ def test_a_batch_of_bounded_fits_with_exact_derivatives():
 
 
 def test_a_start_at_equal_rates_is_not_left_on_its_saddle():
-    fit = least_squares(decays, None, np.ones(4), args=(decays(np.abs(TRUTH), 0),))
+    fit = least_squares(decays, None, np.ones(4), args=(decays(np.abs(TRUTH), 0),), tol=1e-12)
     assert fit.success and fit.fun < 1e-20
 
 
