@@ -12,13 +12,13 @@ from jaxsqp._src.sparse.limits import TooDenseError
 PHASES = [False, True][: 1 + kernel.is_available()]
 
 
-def solver(matrix, partner, in_kernel):
+def solver(matrix, partner, in_kernel, primal):
     below = sparse.tril(matrix, -1).tocoo()
     layout = symbolic.analyse(below.row, below.col, partner, 10**6)
 
     @jax.jit
     def run(plan, diagonal, others, right):
-        factors, negatives = plan.factorise(diagonal, others)
+        factors, negatives = plan.factorise(diagonal, others, primal)
         return plan.solve(factors, right), negatives
 
     return run, (Plan.of(layout, below.row, below.col, in_kernel), matrix.diagonal(), below.data)
@@ -34,7 +34,7 @@ def test_solution_and_inertia_of_an_indefinite_matrix(n, rows, in_kernel):
     jacobian += sparse.eye_array(rows, n)
     matrix = sparse.block_array([[hessian, jacobian.T], [jacobian, None]]).tocsr()
     partner = np.append(np.full(n, -1), ordering.partners(jacobian, 0))
-    run, data = solver(matrix, partner, in_kernel)
+    run, data = solver(matrix, partner, in_kernel, n)
     right = random.normal(size=n + rows)
     solution, negatives = run(*data, right)
     assert_allclose(solution, np.linalg.solve(matrix.toarray(), right), rtol=1e-7, atol=1e-9)
@@ -51,7 +51,7 @@ def test_rounding_never_makes_a_dependent_row_a_positive_pivot(n, in_kernel):
         rows = sparse.csr_array(np.outer([1, 3], random.uniform(1, 30, n)))
         hessian = sparse.diags_array(random.uniform(0.1, 1, n))
         matrix = sparse.block_array([[hessian, rows.T], [rows, -1e-14 * sparse.eye_array(2)]])
-        first, data = solver(matrix.tocsr(), np.full(n + 2, -1), in_kernel)
+        first, data = solver(matrix.tocsr(), np.full(n + 2, -1), in_kernel, n)
         run = run or first
         assert run(*data, np.zeros(n + 2))[1] == 2
 
@@ -62,7 +62,7 @@ def test_a_long_chain_with_a_dense_row_is_linear_in_work_and_memory(in_kernel):
     matrix = sparse.diags_array([1.0, 4, 1], offsets=[-1, 0, 1], shape=(n, n))
     ones = sparse.csr_array(np.ones((1, n)))
     matrix = sparse.block_array([[matrix, ones.T], [ones, -sparse.eye_array(1)]]).tocsr()
-    run, data = solver(matrix, np.full(n + 1, -1), in_kernel)
+    run, data = solver(matrix, np.full(n + 1, -1), in_kernel, n)
     assert data[0].tiles < n
     solution, negatives = run(*data, matrix @ np.ones(n + 1))
     assert_allclose(solution, 1, rtol=1e-8)

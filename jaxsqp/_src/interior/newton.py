@@ -137,8 +137,10 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
     noise = jnp.where(view.free & ~view.estimating, NOISE * irregular_vector(of_x) / of_x, 0)
 
     def perturbed(inertia: Array) -> Array:
-        """On a line of symmetry, the correction would otherwise throttle every step for ever."""
-        return right + jnp.minimum(steepest, inertia) * jnp.pad(noise, (0, right.size - n))
+        """On a line of symmetry, the correction would otherwise throttle every step for ever.
+        The noise in x fades with the correction, so that it does not stir a level valley."""
+        amount = jnp.minimum(steepest, inertia * jnp.minimum(inertia, 1))
+        return right + amount * jnp.pad(noise, (0, right.size - n))
 
     def attempt(last: Attempt) -> Attempt:
         inertia, static = last.inertia, last.static

@@ -81,7 +81,7 @@ class Kkt:
         """The factors, and how many more negative eigenvalues there are than constraints."""
         diagonal = jnp.concatenate([self.hessian.diagonal, -self.dual_diagonal])
         others = jnp.concatenate([self.hessian.lower.entries, self.jacobian.entries])
-        factors, negatives = plan.factorise(diagonal, others)
+        factors, negatives = plan.factorise(diagonal, others, self.hessian.diagonal.size)
         return factors, negatives - self.dual_diagonal.size
 
     def times(self, vector: Array) -> Array:

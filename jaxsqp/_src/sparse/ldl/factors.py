@@ -49,16 +49,16 @@ class Plan:
         padded = jnp.pad(by_unknown, (0, 1), constant_values=of_gaps)
         return take(padded, self.unknown).reshape(-1, TILE)
 
-    def factorise(self, diagonal: Array, others: Array) -> tuple[Array, Array]:
-        """The factors, and how many eigenvalues are negative.
+    def factorise(self, diagonal: Array, others: Array, primal: int) -> tuple[Array, Array]:
+        """The factors, and how many eigenvalues are negative. Unknowns past the first `primal`
+        belong to constraints.
 
         A dependent constraint's pivot is what cancellation leaves. If rounding made it positive, it
-        would hide a saddle from that count. So there, a diagonal entry that starts negative is
-        lowered by the rounding of its updates.
+        would hide a saddle from that count. So there, it is lowered by the rounding of its updates.
         """
         own, eps = self._in_slots(diagonal, 1), jnp.finfo(diagonal.dtype).eps
         margin = PIVOT_ULPS * eps * jnp.sqrt((TILE * self.updates).astype(own.dtype))
-        margins = jnp.where(own < 0, margin[:, None], 0)
+        margins = jnp.where(self.unknown.reshape(own.shape) >= primal, margin[:, None], 0)
         return self.phase.factorise(own, margins, others, self.blank(diagonal))
 
     def solve(self, factors: Array, right: Array) -> Array:
