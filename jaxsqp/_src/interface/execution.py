@@ -4,7 +4,7 @@ Under a transformation it is one traced program. Called straight from Python it 
 compile and possible to stop, and the work of a pass decides how:
 
     whole       tiny: one compiled program, over before anyone could press Ctrl-C
-    in slices   the compiled loop returns to Python every few hundredths of a second
+    in slices   the compiled loop returns to Python several times a second
     in stages   costly functions: Python drives the loop, and they are compiled on their own
 """
 
@@ -38,8 +38,8 @@ from jaxsqp._src.tracing.layout import PyTree
 
 T = TypeVar("T")
 
-# A slice is this long: no one notices the wait, and its overhead is about a hundredth.
-SLICE_SECONDS = 0.05
+# A slice is this long: Ctrl-C still feels prompt, and at a quarter of it a tenth was overhead.
+SLICE_SECONDS = 0.2
 # It takes a second if the method's largest array has this many entries, so that copying the state
 # stays a small part.
 SLICE_ENTRIES = 3e6

@@ -45,7 +45,6 @@ def _factorise(
     entries: Array,
     diagonal: Array,
     margins: Array,
-    *blank: Array,
 ) -> tuple[Array, Array]:
     """Each column is gathered in `work`, by row, and takes its updates from the earlier ones."""
 
@@ -84,11 +83,14 @@ def _factorise(
         )
         return stored, work, count + negatives(tile, pivot, terms, pick(margins, j))
 
-    factors, _, count = _over(0, starts.size - 1, column, (blank[0], blank[1], jnp.int32(0)))
+    # These are made here, since XLA would copy an argument before writing to it.
+    stored = jnp.zeros((rows.size, TILE, TILE), diagonal.dtype)
+    work = jnp.zeros((len(diagonal), TILE, TILE), diagonal.dtype)
+    factors, _, count = _over(0, len(diagonal), column, (stored, work, jnp.int32(0)))
     return factors, count
 
 
-def _solve(starts: Array, rows: Array, factors: Array, right: Array, blank: Array) -> Array:
+def _solve(starts: Array, rows: Array, factors: Array, right: Array) -> Array:
     count = starts.size - 1
 
     def forward(j: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -115,7 +117,7 @@ def _solve(starts: Array, rows: Array, factors: Array, right: Array, blank: Arra
         total = _over(top + ONE, pick(starts, j + ONE), subtract, pick(rest, j))
         return put(x, j, solved(pick(factors, top), total))
 
-    return _over(0, count, backward, blank)
+    return _over(0, count, backward, jnp.zeros_like(right))
 
 
 def _by_column(columns: np.ndarray, lists: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -144,19 +146,12 @@ class Columns:
         lists = starts, rows, *updates, *_by_column(column // TILE, places, layout.count)
         return cls(*(jnp.asarray(a.astype(np.uint32)) for a in lists))
 
-    def factorise(
-        self, diagonal: Array, margins: Array, entries: Array, blank: Array
-    ) -> tuple[Array, Array]:
+    def factorise(self, diagonal: Array, margins: Array, entries: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
-        work = jnp.zeros_like(blank, shape=(self.starts.size - 1, TILE, TILE))
         updates, given = (self.row_starts, self.sources), (self.entry_starts, self.places)
         entries = entries if entries.size else jnp.zeros_like(entries, shape=1)
         run = as_kernel(_factorise, only_loops=True)
-        return run(
-            self.starts, self.rows, *updates, *given, entries, diagonal, margins, blank, work
-        )
+        return run(self.starts, self.rows, *updates, *given, entries, diagonal, margins)
 
     def solve(self, factors: Array, right: Array) -> Array:
-        return as_kernel(_solve, only_loops=True)(
-            self.starts, self.rows, factors, right, jnp.zeros_like(right)
-        )
+        return as_kernel(_solve, only_loops=True)(self.starts, self.rows, factors, right)

@@ -59,7 +59,7 @@ class Plan:
         own, eps = self._in_slots(diagonal, 1), jnp.finfo(diagonal.dtype).eps
         margin = PIVOT_ULPS * eps * jnp.sqrt((TILE * self.updates).astype(own.dtype))
         margins = jnp.where(self.unknown.reshape(own.shape) >= primal, margin[:, None], 0)
-        return self.phase.factorise(own, margins, others, self.blank(diagonal))
+        return self.phase.factorise(own, margins, others)
 
     def solve(self, factors: Array, right: Array) -> Array:
         return take(self.phase.solve(factors, self._in_slots(right, 0)).ravel(), self.slot)

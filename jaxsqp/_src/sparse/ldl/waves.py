@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsqp._src.algebra.dense import diagonal_matrix, take
-from jaxsqp._src.control import device_varying, record
-from jaxsqp._src.sparse.ldl.symbolic import Layout
+from jaxsqp._src.control import device_varying, record, static
+from jaxsqp._src.sparse.ldl.symbolic import TILE, Layout
 from jaxsqp._src.sparse.ldl.tiles import (
     diagonal_terms,
     divided,
@@ -56,6 +56,7 @@ def _subtract(array: Array, targets: Array, amounts: Array) -> Array:
 
 @record
 class Waves:
+    tiles: int = static()
     places: Array  # of the entries off the diagonal, among those of the tiles
     diagonal: Array
     updates: Array  # target, left, right and pivot tiles
@@ -74,6 +75,7 @@ class Waves:
         forward = np.column_stack([rows, columns, tiles, pivots])[depth > 0]
         backward = np.column_stack([columns, rows, tiles, layout.starts[rows]])[depth > 0]
         return cls(
+            rows.size,
             jnp.asarray(layout.places(row, column), jnp.int32),
             jnp.asarray(layout.starts[:-1], jnp.int32),
             _in_waves(updates, levels[columns[updates[:, 1]]], rows.size),
@@ -81,14 +83,12 @@ class Waves:
             _in_waves(backward, levels.max() - levels[backward[:, 0]], layout.count),
         )
 
-    def factorise(
-        self, diagonal: Array, margins: Array, entries: Array, blank: Array
-    ) -> tuple[Array, Array]:
+    def factorise(self, diagonal: Array, margins: Array, entries: Array) -> tuple[Array, Array]:
         """The factors, and how many eigenvalues are negative."""
-        spots = blank.ravel().at[self.places]
+        spots = jnp.zeros_like(diagonal, shape=self.tiles * TILE**2).at[self.places]
         matrix = spots.set(
             entries, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-        ).reshape(blank.shape)
+        ).reshape(-1, TILE, TILE)
         matrix = matrix.at[self.diagonal].add(jax.vmap(diagonal_matrix)(diagonal))
 
         def update(tiles: Array, wave: Array) -> tuple[Array, None]:
