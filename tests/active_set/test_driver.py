@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import rosenbrock, visited
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 from jaxsqp import Status, solve
 from jaxsqp._src.tools.table1 import TABLE_1
@@ -117,3 +118,17 @@ def test_large_problem_uses_the_blocked_factorisations(hessian):
     )
     assert sol.success
     assert_allclose(sol.x, expected, atol=1e-8)
+
+
+def test_cut_steps_restart_bfgs_on_a_portfolio():
+    """A linear f gives BFGS nothing to start from, and it learns one direction at a time."""
+    n, random = 200, np.random.default_rng(0)
+    exposures = random.normal(0.3, 1, (n, 20)) / 20**0.5
+    risk = exposures @ exposures.T + np.diag(random.uniform(0.5, 2, n))
+    returns, risk, start = random.normal(1, 0.5, n), risk / (2 * risk.mean()), np.full(n, 1 / n)
+    f, g, h = lambda w: -returns @ w, lambda w: w @ risk @ w - 1, lambda w: w.sum() - 1
+    sol = solve(f, g, start, h, (0, 1), max_iter=25)
+    constraints = {"type": "ineq", "fun": lambda w: -g(w)}, {"type": "eq", "fun": h}
+    peer = optimize.minimize(f, start, bounds=[(0, 1)] * n, constraints=constraints, tol=1e-10)
+    assert sol.success and sol.method == "active-set"
+    assert_allclose(sol.fun, peer.fun, rtol=1e-7)

@@ -22,16 +22,21 @@ DAMPING_DECAY = 0.1
 LONG_STEP = 0.3
 # Where the functions are cheap, this many columns of differences cost as much as an iteration.
 COLUMNS_PER_ITERATION = 4
+# A differenced Hessian's factorisation costs about as much as this many iterations.
+FACTORISATION_COST = 2
 # BFGS unlearns curvature slowly, so a model this much older than n iterations is rebuilt too.
 BFGS_LIFETIME = 30
 # Damping that all but stops x however steeply f falls. Where f is level, 1 is enough.
 RUNAWAY_DAMPING = 1e6
 
 
-def is_paid_for(problem: Problem, age: Array) -> Array:
-    """Whether this many iterations cost as much as a differenced Hessian, with the two that its
-    factorisation costs. BFGS gets one only then, so easy solves never pay."""
-    return age >= 2 + problem.n // (1 if problem.costly else COLUMNS_PER_ITERATION)
+def _is_paid_for(problem: Problem, step: Step, age: Array) -> Array:
+    """Whether this many iterations cost as much as a differenced Hessian. BFGS waits for that, so
+    easy solves never pay."""
+    # Beside its Jacobian, an iteration passes over J once for each member of the working set.
+    columns = 1 + step.direction.working.count // problem.jacobian_cost
+    price = problem.n // (columns if problem.costly else COLUMNS_PER_ITERATION)
+    return age >= FACTORISATION_COST + price
 
 
 def _damping(state: State, step: Step, cut: Array, short: float) -> Array:
@@ -65,8 +70,11 @@ def _deserves_rebuild(
     same = jnp.all(step.direction.members == state.own.working)
     settled = (trial.length == 1) & ~is_long & same & (age > state.iterations)
     # Steps that are cut show that the model is wrong. The gaps between such rebuilds double.
-    misleading = (trial.own.cut <= SHORT_STEP) & (age >= state.iterations // 2)
-    return (settled | misleading | (age > BFGS_LIFETIME + problem.n)) & is_paid_for(problem, age)
+    gap = jnp.maximum(state.iterations // 2, FACTORISATION_COST)
+    misleading = (trial.own.cut <= SHORT_STEP) & (age >= gap)
+    is_due = settled | misleading | (age > BFGS_LIFETIME + problem.n)
+    # Such a solve is not an easy one, so with cheap functions it need not wait.
+    return (is_due & _is_paid_for(problem, step, age)) | (misleading & (not problem.costly))
 
 
 def after_search(

@@ -83,6 +83,7 @@ class Program:
             eps=functions.eps,
             residual_count=fitted.size if fitted else 0,
             costly=functions.is_costly or self.settings.on_host,
+            jacobian_cost=layout.size if self.settings.on_host else functions.jacobian_cost,
             lower=device_varying(lower),
             upper=device_varying(upper),
             limits=stopping.limits(inputs.tol, inputs.max_iter, functions.eps, layout.dtype),

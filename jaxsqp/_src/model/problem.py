@@ -112,7 +112,8 @@ class Problem:
     dtype: np.dtype = static()  # of the user's variables; a method may work in a wider one
     eps: float = static()  # the relative error of the functions and their derivatives
     residual_count: int = static()  # 0 unless the method is to fit residuals
-    costly: bool = static()  # a Jacobian takes longer than the rest of an iteration
+    costly: bool = static()  # a Jacobian takes a millisecond or more
+    jacobian_cost: int = static()  # in passes over an n × n matrix, from 1 to about n
     lower: Array
     upper: Array
     limits: Limits
