@@ -60,11 +60,12 @@ def _by_pivots(matrix: Array, frame: WorkingSet, floor: Array) -> tuple[Array, A
         remaining = state.remaining & ~is_pivot
         column = jnp.where(remaining, pick(state.rest, k), 0)
         # In a definite block the largest pivot dominates its column. Where it does not, a
-        # null-space pivot is mirrored and made to, which bounds the growth of L. A range pivot is
-        # cut loose instead: large curvature there would only inflate the multipliers.
-        dominant = max_abs(jnp.where(block, column, 0))
-        sound, mirrored = (pivot > least) & (pivot >= dominant), jnp.maximum(jnp.abs(pivot), floor)
-        raised = jnp.maximum(mirrored, jnp.maximum(dominant, COUPLING_SHARE * max_abs(column)))
+        # null-space pivot is mirrored and raised to the column's sum, as Schnabel and Eskow do, or
+        # L⁻¹ and the step could grow exponentially. A range pivot is cut loose instead: large
+        # curvature there would only inflate the multipliers.
+        within, mirrored = jnp.where(block, jnp.abs(column), 0), jnp.maximum(jnp.abs(pivot), floor)
+        sound = (pivot > least) & (pivot >= jnp.max(within))
+        raised = jnp.maximum(mirrored, jnp.maximum(within.sum(), COUPLING_SHARE * max_abs(column)))
         raised = jnp.where(of_range, jnp.maximum(floor, RANGE_PIVOT), raised)
         root = jnp.sqrt(jnp.where(sound, pivot, raised))
         column = jnp.where(of_range & ~sound, 0, column / root)
