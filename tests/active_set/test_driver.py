@@ -136,10 +136,14 @@ def test_cut_steps_restart_bfgs_on_a_portfolio():
 
 def test_a_very_indefinite_hessian_gives_steps_of_use():
     """Orthogonal Procrustes. For each sign of the determinant, Kabsch's formula gives the best."""
-    a, b = np.random.default_rng(1).normal(size=(2, 20, 8))
-    f, h = lambda q: jnp.sum((a @ q - b) ** 2), lambda q: (q.T @ q - np.eye(8))[np.triu_indices(8)]
-    sol = solve(f, None, np.eye(8), h, hessian="exact", max_iter=150)
-    left, _, right = np.linalg.svd(a.T @ b)
-    left[:, -1] *= np.sign(np.linalg.det(left @ right) * np.linalg.det(sol.x))
-    assert sol.success
-    assert_allclose(sol.x, left @ right, atol=1e-6)
+    f = lambda q, a, b: jnp.sum((a @ q - b) ** 2)
+    h = lambda q, *_: (q.T @ q - np.eye(8))[np.triu_indices(8)]
+    iterations = []
+    for a, b in np.random.default_rng(0).normal(size=(15, 2, 20, 8)):
+        sol = solve(f, None, np.eye(8), h, args=(a, b), hessian="exact")
+        left, _, right = np.linalg.svd(a.T @ b)
+        left[:, -1] *= np.sign(np.linalg.det(left @ right) * np.linalg.det(sol.x))
+        assert sol.success
+        assert_allclose(sol.x, left @ right, atol=1e-6)
+        iterations.append(sol.iterations)
+    assert np.median(iterations) < 45

@@ -107,7 +107,7 @@ def assess(
         found,
         stationary=stationary,
         unconfirmed=unconfirmed,
-        doubted=found.doubted | jnp.any(direction.replaced & ~in_range),
+        doubted=found.doubted | direction.convexified,
         repeats=relaxes | rebuilds,
         needs_restoration=found.needs_restoration & ~relaxes,
     )

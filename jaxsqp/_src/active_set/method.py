@@ -129,6 +129,9 @@ class ActiveSet(Method):
         )
         frame, multipliers = direction.working, direction.multipliers
         estimate = vecmat(frame.gradient, frame.dual) * frame.gather(local.scale)
+        # A convexified step that had to be cut brings multipliers that are as much too large.
+        share = jnp.where(accepted & direction.convexified, trial.length, 1)
+        multipliers = share * multipliers + (1 - share) * state.multipliers
         multipliers = jnp.where(accepted, restrained(local, multipliers, estimate), multipliers)
         multipliers = jnp.where(direction.consistent, multipliers, state.multipliers)
         return Conclusion(

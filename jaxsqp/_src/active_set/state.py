@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import matvec, vecmat
+from jaxsqp._src.algebra.dense import indices, matvec, vecmat
 from jaxsqp._src.algebra.working_set import WorkingSet
 from jaxsqp._src.control import record
 from jaxsqp._src.sqp.merit import Merit
@@ -52,6 +52,11 @@ class Direction:
     @property
     def members(self) -> Array:
         return self.working.includes
+
+    @property
+    def convexified(self) -> Array:
+        """Whether the Hessian was not positive definite on that working set's null space."""
+        return jnp.any(self.replaced & (indices(self.replaced.size) >= self.first_count))
 
     def as_step(self, coordinates: Array) -> Array:
         return vecmat(coordinates, self.working.basis)
