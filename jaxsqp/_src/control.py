@@ -62,6 +62,14 @@ def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     )
 
 
+def without_mesh() -> contextlib.AbstractContextManager[Any]:
+    """A context in which new arrays belong to no mesh."""
+    try:
+        return jax.set_mesh(None)
+    except ValueError:  # JAX refuses under a named axis, of `shard_map` or `vmap`
+        return jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+
+
 def vary_with(results: Sequence[Any], sources: Sequence[Any]) -> bool:
     """Under `shard_map`, whether these types differ between devices wherever those sources do."""
     axes = {axis for source in sources for axis in source.manual_axis_type.varying}

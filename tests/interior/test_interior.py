@@ -410,3 +410,13 @@ def test_a_fine_mesh_is_not_solved_again_as_a_check():
 def test_the_message_names_a_conflict():
     lower = np.where(np.arange(N) == 7, 0.9, -0.5)
     assert "These conflict: g[7] and the lower bound of x[7]." in budget(lower=lower).message
+
+
+def test_the_pattern_is_first_found_under_a_named_axis():
+    def nearest(y):
+        return solve(lambda x: jnp.sum((x - y) ** 2), lambda x: x @ x - 1, 0 * y, method="interior")
+
+    mesh, ys = jax.sharding.Mesh(jax.devices()[:1], "lanes"), np.arange(14.0).reshape(2, 7)
+    lanes = jax.P("lanes")
+    mapped = jax.shard_map(jax.vmap(nearest), mesh=mesh, in_specs=lanes, out_specs=lanes)
+    assert_allclose(jax.jit(mapped)(ys).x, ys / np.linalg.norm(ys, axis=1)[:, None], atol=1e-6)

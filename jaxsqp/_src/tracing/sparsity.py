@@ -13,6 +13,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr
 from scipy import sparse
 
+from jaxsqp._src.control import without_mesh
 from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.structure import Colouring, Structure
 from jaxsqp._src.sparse import colouring
@@ -73,7 +74,7 @@ class Sparsity:
     def structure(self, in_kernel: bool) -> Structure:
         if in_kernel not in self._structures:
             # They are kept for later calls, which may be under another trace or mesh.
-            with jax.core.eval_context(), jax.set_mesh(None):
+            with jax.core.eval_context(), without_mesh():
                 self._structures[in_kernel] = self._structure(in_kernel)
         return self._structures[in_kernel]
 
