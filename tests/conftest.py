@@ -3,12 +3,14 @@ from importlib.metadata import version
 
 # Nearly all of the suite's time is compilation. The README's samples run in processes of their
 # own, with XLA's full optimisation.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=0 "
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
-)
+flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+]
 if version("jaxlib").startswith("0.10."):  # whose older code generator takes half the time
-    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    flags.append("--xla_cpu_use_fusion_emitters=false")
+# The caller's flags come last, so they win.
+os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 os.environ["MPLBACKEND"] = "agg"
 
 import jax

@@ -51,6 +51,15 @@ def has_float64() -> bool:
     return jax.default_backend() in ("cpu", "gpu")
 
 
+def in_float64() -> contextlib.AbstractContextManager[Any]:
+    """A context in which arrays may have the `widest` dtype, whatever JAX's setting is outside."""
+    return jax.enable_x64(jax.enable_x64.value or has_float64())
+
+
+def widest(dtype: Any) -> Any:
+    return jnp.float64 if has_float64() else dtype
+
+
 def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which new arrays have the mesh that these arrays are typed with, if any."""
     meshes = [

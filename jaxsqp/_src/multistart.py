@@ -189,7 +189,7 @@ def _multistart(
 
     if chunk_size is None:
         entries = program.traced.functions.dense_entries
-        entries = inputs.structure.plan.entries if inputs.structure else entries
+        entries = inputs.structure.factorisation.plan.entries if inputs.structure else entries
         chunk_size = max(CHUNK_ENTRIES // entries, 1)
         chunk_size = min(chunk_size, math.ceil(count / PROGRESS_STEPS)) if progress else chunk_size
     choices = int(chunk_size), mesh

@@ -68,6 +68,7 @@ class Settings:
     on_host: bool = False  # the functions are a SciPy script's, and each call of them is costly
     watched: bool = False  # Python is shown each iterate
     covariance: Covariance | None = None
+    smooths: bool = False  # the derivative is that of a point on the central path
 
     @property
     def is_dense(self) -> bool:

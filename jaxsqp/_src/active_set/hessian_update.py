@@ -113,6 +113,7 @@ def after_move(model: Model, change: Array, exact: bool) -> Model:
     if model.fit:  # after two misjudged steps in a row, the whole Hessian takes over
         age = jnp.where(gauss_newton.misjudged(model, change), model.age + 1, 0)
         return replace(model, age=age, stale=model.stale | (age >= 2))
-    return (
-        model if exact else replace(model, basis=bfgs.update(model.basis, model.last_step, change))
-    )
+    if exact:
+        return model
+    pair = model.basis, model.last_step, change
+    return replace(model, basis=bfgs.update(*pair), stale=model.stale | bfgs.is_swamped(*pair))

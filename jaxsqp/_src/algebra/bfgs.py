@@ -3,10 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import matvec, outer, vecmat
+from jaxsqp._src.algebra.dense import matvec, max_abs, outer, vecmat
 
 # Powell's rule: an update keeps at least this share of the old curvature along the step.
 POWELL_SHARE = 0.2
+
+
+def is_swamped(basis: Array, coordinates: Array, change: Array) -> Array:
+    """Whether the step met over 1/eps times the modelled curvature. The update would then leave
+    nothing of J but rounding."""
+    return jnp.finfo(change.dtype).eps * max_abs(matvec(basis, change)) > max_abs(coordinates)
 
 
 def update(basis: Array, coordinates: Array, change: Array) -> Array:

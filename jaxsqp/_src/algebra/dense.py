@@ -129,15 +129,12 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     return numerator / jnp.maximum(denominator, jnp.finfo(denominator.dtype).tiny)
 
 
+def power_of_eps(exponent: float, like: Array) -> Array:
+    return jnp.full((), float(jnp.finfo(like.dtype).eps) ** exponent, like.dtype)
+
+
 def irregular_vector(like: Array) -> Array:
     """A fixed vector of mixed signs with magnitudes between 1/2 and 1."""
     turns = (positions(like.size) + 1).astype(np.uint32) * GOLDEN_RATIO
     fraction = turns.astype(like.dtype) / 2.0**32
     return jnp.asarray(fraction - (fraction < 1 / 2), like.dtype)
-
-
-def stiffness(hessian: Array, change: Array, size: Array, reach: Array) -> Array:
-    """Each variable's own stiffness, which makes the pivoting independent of the units of x."""
-    stiffest = max_abs(hessian * outer(size, size))
-    floor = change + jnp.finfo(hessian.dtype).eps ** 0.5 * stiffest
-    return jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / reach**2

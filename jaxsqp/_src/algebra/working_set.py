@@ -6,6 +6,7 @@ N and the rest span their null space: JN = [R; 0]. `dual` holds R⁻ᵀ. Adding 
 is then one Householder reflection, and solving is two products with `dual`.
 """
 
+import functools
 from dataclasses import replace
 from typing import Protocol
 
@@ -76,9 +77,9 @@ def dependence_threshold(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** DEPENDENCE_EXPONENT
 
 
-def is_independent(working: WorkingSet, whitened: Array) -> Array:
+def is_independent(working: WorkingSet, whitened: Array, threshold: float | None = None) -> Array:
     """Whether a gradient a, given as Ja, lies outside the span of the members."""
-    signs = jnp.where(working.occupied, -(dependence_threshold(whitened) ** 2), 1)
+    signs = jnp.where(working.occupied, -((threshold or dependence_threshold(whitened)) ** 2), 1)
     return jnp.sum(whitened**2 * signs.astype(whitened.dtype)) > 0
 
 
@@ -144,16 +145,22 @@ def drop(working: WorkingSet, slot: Array) -> WorkingSet:
     )
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=5)
 def factorise(
-    basis: Array, gradient: Array, normals: Normals, wanted: Array, first: Array
+    basis: Array,
+    gradient: Array,
+    normals: Normals,
+    wanted: Array,
+    first: Array,
+    threshold: float | None = None,
 ) -> WorkingSet:
     """The working set of the `wanted` constraints, less any that depend on earlier ones.
 
-    `gradient` is J∇f. Those marked `first` are tried before the others.
+    `gradient` is J∇f. Those marked `first` are tried before the others. A gradient is dependent
+    if the share of it that lies outside their span is within `threshold`.
     """
     n, constraint_count = len(basis), wanted.size
-    done = 2 * constraint_count
+    done, threshold = 2 * constraint_count, threshold or dependence_threshold(basis)
     rank = jnp.where(
         wanted, jnp.where(first, 0, constraint_count) + indices(constraint_count), done
     )
@@ -161,21 +168,20 @@ def factorise(
     start = working, jnp.min(rank)
     if n >= BLOCKED_ORDER:
         many = jnp.count_nonzero(wanted) > n // BLOCKED_SHARE
-        start = run_if(many, lambda _: _add_block(working, normals, rank), start)
+        start = run_if(many, lambda _: _add_block(working, normals, rank, threshold), start)
 
     def add_next(carry: tuple[WorkingSet, Array]) -> tuple[WorkingSet, Array]:
         working, current = carry
         constraint = jnp.where(current < constraint_count, current, current - constraint_count)
         whitened = matvec(working.basis, normals.normal(constraint))
-        working = run_if(
-            is_independent(working, whitened), lambda w: add(w, constraint, whitened), working
-        )
+        enters = is_independent(working, whitened, threshold)
+        working = run_if(enters, lambda w: add(w, constraint, whitened), working)
         return working, jnp.min(jnp.where(rank > current, rank, done))
 
     return loop(lambda carry: carry[1] < done, add_next, start)[0]
 
 
-def _add_block(vacant: WorkingSet, normals: Normals, rank: Array) -> tuple[WorkingSet, Array]:
+def _add_block(vacant: WorkingSet, normals: Normals, rank: Array, threshold: float) -> tuple[WorkingSet, Array]:
     """Add constraints by rank in one QR, up to the first dependent one. Return the next rank."""
     n, constraint_count = len(vacant.basis), rank.size
     done = 2 * constraint_count
@@ -186,7 +192,7 @@ def _add_block(vacant: WorkingSet, normals: Normals, rank: Array) -> tuple[Worki
     triangle = reflectors.T  # in its upper half
     lengths = jnp.linalg.norm(whitened, axis=0)
     usable = (ranks[:n] < done) & (
-        jnp.abs(jnp.diagonal(triangle)) > dependence_threshold(lengths) * lengths
+        jnp.abs(jnp.diagonal(triangle)) > threshold * lengths
     )
     count = jnp.min(jnp.where(usable, n, indices(n)))
     block = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]

@@ -1,11 +1,12 @@
 """The derivative of a solution, by implicit differentiation of the KKT equations.
 
-On the final active set, ∇L(x, λ; θ) = 0 and the active constraints c are zero. So
+There ∇L(x, λ; θ) = 0, and each constraint c that counts has c + s = 0 with a constant s·λ. So
 
-    [H  N] [dx]     [∂∇L/∂θ · dθ]
-    [Nᵀ 0] [dλ] = − [∂c/∂θ · dθ]
+    [H  Aᵀ] [dx]     [∂∇L/∂θ · dθ]
+    [A  −C] [dλ] = − [∂c/∂θ · dθ]
 
-with H the exact Hessian of L. The loop itself is never differentiated.
+with H the exact Hessian of L, and C = s/λ. Without smoothing, only the active constraints count,
+and s = 0. The loop itself is never differentiated.
 """
 
 import functools
@@ -20,14 +21,22 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsqp._src.algebra.dense import solver_settings
 from jaxsqp._src.control import record, vary_with
-from jaxsqp._src.derivative import iterative_system, kkt_system, sparse_system
+from jaxsqp._src.derivative import barrier_system, central_path, dense_system, iterative_system
+from jaxsqp._src.derivative.local_model import Anchor
 from jaxsqp._src.driver.contract import Outcome
+from jaxsqp._src.driver.state import Report
 from jaxsqp._src.lanes.launch import run_lanes
 from jaxsqp._src.model.differentiation import directional, forward_directional
 from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.oracle import Oracle
 from jaxsqp._src.options import Settings
 from jaxsqp._src.status import Status
+
+_SOLVERS = {
+    barrier_system.BarrierSystem: barrier_system.solve,
+    dense_system.DenseSystem: dense_system.solve,
+    iterative_system.IterativeSystem: iterative_system.solve,
+}
 
 
 @record
@@ -39,35 +48,47 @@ class _Root:
 
 @record
 class _Equations:
-    """The KKT equations at a solution."""
+    """The KKT equations near an anchor."""
 
     oracle: Oracle
     x: Array
     multipliers: Array
-    active: Array
-    held: Array  # the independent ones among those
+    anchor: Anchor
 
 
-def differentiable(settings: Settings, oracle: Oracle, outcome: Outcome) -> Outcome:
+def differentiable(
+    settings: Settings, oracle: Oracle, outcome: Outcome, smoothing: Array | None
+) -> Outcome:
     """`outcome`, with x, f and the multipliers made functions of the problem's parameters."""
-    report = outcome.report
-    converged = outcome.status == int(Status.CONVERGED)
-    root = _Root(report.x, report.multipliers, report.fun)
+    report, converged = outcome.report, outcome.status == int(Status.CONVERGED)
     plain = replace(oracle, problem=replace(oracle.problem, residual_count=0, limits=None))  # type: ignore[arg-type]
-    root = _attach(settings, plain, root, report.active, outcome.size, converged)
+    root = _attach(settings, plain, report, converged, smoothing)
     report = replace(report, x=root.x, multipliers=root.multipliers, fun=root.fun)
     return replace(outcome, report=report)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    settings: Settings, oracle: Oracle, root: _Root, active: Array, size: Array, converged: Array
+    settings: Settings, oracle: Oracle, report: Report, converged: Array, smoothing: Array | None
 ) -> _Root:
-    return root
+    return _Root(report.x, report.multipliers, report.fun)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _anchored(settings: Settings, oracle: Oracle, anchor: Anchor, system: Any) -> _Root:
+    """The anchor as a function of the parameters, for higher derivatives. They never read f."""
+    return _Root(anchor.x, anchor.multipliers, jnp.zeros_like(anchor.x[0]))
+
+
+def _gaps(at: _Equations) -> Array:
+    """s, such that s·λ is as at the anchor."""
+    anchor, is_open = at.anchor, (at.anchor.gaps > 0) & (at.anchor.multipliers > 0)
+    growth = jnp.where(is_open, at.multipliers / jnp.where(is_open, anchor.multipliers, 1), 1)
+    return anchor.gaps / growth
 
 
 def _residuals(at: _Equations, has_bounds: bool) -> tuple[Array, Array]:
-    """∇L; and the held constraints, followed by L."""
+    """∇L; and c + s, followed by L. One summand of the functions has the bounds and s."""
     oracle, problem, x = at.oracle, at.oracle.problem, at.x
     weights = jnp.ones((), x.dtype), at.multipliers[: problem.general]
     gradient, (fun, general) = oracle.functions.gradient_and_values(x, oracle.parameters, *weights)
@@ -75,9 +96,9 @@ def _residuals(at: _Equations, has_bounds: bool) -> tuple[Array, Array]:
     if has_bounds and problem.bounded:
         lower, upper = jnp.split(at.multipliers[problem.general :], 2)
         gradient += upper - lower
-    constraints = jnp.where(at.active, constraints, 0)
+    constraints = jnp.where(at.anchor.included, constraints, 0)
     lagrangian = fun + jnp.sum(at.multipliers * constraints)
-    return gradient, jnp.append(jnp.where(at.held, constraints, 0), lagrangian)
+    return gradient, jnp.append(constraints + _gaps(at) if has_bounds else constraints, lagrangian)
 
 
 def _change(
@@ -133,7 +154,7 @@ def _kkt_product_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     def product(moved: dict[int, Array]) -> Array:
         own, own_change = _with_leaves((at, change), moved)
         d_x, d_multipliers = jnp.split(own_change, [at.x.size])
-        tangent = d_x, jnp.where(at.held, d_multipliers, 0)
+        tangent = d_x, jnp.where(at.anchor.included, d_multipliers, 0)
 
         def at_unknowns(share: _Equations, unknowns: tuple[Array, Array]) -> _Equations:
             return replace(share, x=unknowns[0], multipliers=unknowns[1])
@@ -148,15 +169,14 @@ def _kkt_product_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
 _kkt_product.defjvp(_kkt_product_jvp, symbolic_zeros=True)
 
 
-def _inverse(settings: Settings, oracle: Oracle, *solution: Array) -> tuple[Any, Any, Any]:
-    """The factorised KKT matrix, and solvers with it and with its transpose."""
-    if settings.is_dense:
-        dense = run_lanes(kkt_system.factorise, settings, oracle, *solution)
-        return dense, dense.solve, lambda b: jax.linear_transpose(dense.solve, b)(b)[0]
-    module = sparse_system if settings.method == "interior" else iterative_system
-    system = run_lanes(module.factorise, settings, oracle, *solution)
-    solve = functools.partial(run_lanes, module.solve, settings, oracle, system)
-    return system, solve, solve
+def _factorised(
+    settings: Settings, oracle: Oracle, report: Report, converged: Array, smoothing: Array | None
+) -> tuple[Anchor, Any]:
+    """From the solution alone: nothing that a method measured on its way there."""
+    if settings.method == "interior" or smoothing is not None:
+        return run_lanes(central_path.follow, settings, oracle, report, converged, smoothing)
+    factorise = dense_system.factorise if settings.is_dense else iterative_system.factorise
+    return run_lanes(factorise, settings, oracle, report, converged)
 
 
 def masked(settings: Settings, converged: Array, value: Any) -> Any:
@@ -177,42 +197,60 @@ def _on_failure(settings: Settings, converged: Array, tangent: Array) -> Array:
     return tangent * jnp.where(converged, jnp.ones((), tangent.dtype), jnp.nan)
 
 
-@solver_settings()
-def _attach_jvp(
-    settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+def _unchecked(oracle: Oracle) -> Oracle:
+    """The solve has already made the user's checks at its solution."""
+    return replace(oracle, functions=oracle.functions.unchecked)
+
+
+def _tangent(
+    settings: Settings, oracle: Oracle, anchor: Anchor, system: Any, of_oracle: Any
 ) -> tuple[_Root, _Root]:
-    oracle, root, active, size, converged = primals
-    root = _attach(settings, *primals)  # so that this rule can be differentiated in turn
-    leaves, directions = jax.tree.leaves(oracle), _moving(tangents[0])
+    """The anchor, and how it moves with the parameters."""
+    root, found = _anchored(settings, oracle, anchor, system), anchor.found
+    leaves, directions = jax.tree.leaves(oracle), _moving(of_oracle)
     moving = {i: leaves[i] for i in directions}
     for i, leaf in moving.items():
         # Under `shard_map`, a value that the devices share cannot be masked for one of them.
-        if vary_with([jax.typeof(leaf)], [jax.typeof(converged)]):
-            directions[i] = _on_failure(settings, converged, directions[i])
-            moving[i] = jnp.where(converged, leaf, lax.stop_gradient(leaf))
-
-    # The solve has already made the user's checks at this point.
-    oracle = _with_leaves(replace(oracle, functions=oracle.functions.unchecked), moving)
-    solution = lax.stop_gradient((oracle, root.x, root.multipliers, active, size))
-    system, solve, solve_transposed = _inverse(settings, *solution)
-    at = _Equations(oracle, root.x, root.multipliers, active | system.active, system.active)
+        if vary_with([jax.typeof(leaf)], [jax.typeof(found)]):
+            directions[i] = _on_failure(settings, found, directions[i])
+            moving[i] = jnp.where(found, leaf, lax.stop_gradient(leaf))
+    at = _Equations(_with_leaves(oracle, moving), root.x, root.multipliers, anchor)
 
     def at_parameters(share: _Equations, moved: dict[int, Array]) -> _Equations:
         return replace(share, oracle=_with_leaves(share.oracle, moved))
 
-    # By the envelope theorem, the change of f is that of L at fixed x and multipliers.
+    def solve(_: Any, right: Array) -> Array:
+        fixed = lax.stop_gradient(at.oracle)
+        return run_lanes(_SOLVERS[type(system)], settings, fixed, system, right)
+
     changes = _change(at, at_parameters, moving, directions)
-    forcing, d_fun = changes[:-1], changes[-1]
-    change = lax.custom_linear_solve(
-        functools.partial(_kkt_product, at, system),
-        -forcing,
-        solve=lambda _, right: solve(right),
-        transpose_solve=lambda _, right: solve_transposed(right),
-        symmetric=True,
-    )
+    product = functools.partial(_kkt_product, at, system)
+    change = lax.custom_linear_solve(product, -changes[:-1], solve, symmetric=True)
     d_x, d_multipliers = jnp.split(change, [root.x.size])
-    on_failure = functools.partial(_on_failure, settings, converged)
+    # df = ∂L/∂θ·dθ + λ·ds, which is the envelope theorem if s = 0. And λ·ds = −s·dλ.
+    d_fun = changes[-1]
+    if settings.smooths:
+        d_fun -= _gaps(at) @ d_multipliers
+    on_failure = functools.partial(_on_failure, settings, found)
     return root, jax.tree.map(on_failure, _Root(d_x, d_multipliers, d_fun))
 
 
+@solver_settings()
+def _attach_jvp(
+    settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[_Root, _Root]:
+    oracle = _unchecked(primals[0])
+    anchor, system = _factorised(settings, *lax.stop_gradient((oracle, *primals[1:])))
+    return _attach(settings, *primals), _tangent(settings, oracle, anchor, system, tangents[0])[1]
+
+
+@solver_settings()
+def _anchored_jvp(
+    settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[_Root, _Root]:
+    oracle, anchor, system = primals
+    return _tangent(settings, oracle, anchor, system, tangents[0])
+
+
 _attach.defjvp(_attach_jvp, symbolic_zeros=True)
+_anchored.defjvp(_anchored_jvp, symbolic_zeros=True)

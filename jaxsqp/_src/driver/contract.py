@@ -29,7 +29,6 @@ class Outcome:
     report: Report
     status: Array
     iterations: Array
-    size: Array  # of each variable, as measured
     basis: Array  # the Hessian model for a warm start; zeros or empty if there is none
     history: History | None
 
@@ -133,10 +132,6 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def update(self, problem: Problem, state: State, there: Point, change: Array) -> Any:
         """Its own state after the move to `there`, over which ∇L changed by `change`."""
-
-    def size(self, state: State) -> Array:
-        """`Outcome.size`."""
-        return state.scales.reach(state.best.x)
 
     @abc.abstractmethod
     def basis(self, state: State) -> Array:

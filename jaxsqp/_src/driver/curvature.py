@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsqp._src.algebra.convexification import FLAT_STEP
-from jaxsqp._src.algebra.dense import irregular_vector, matmul, max_abs, stiffness
+from jaxsqp._src.algebra.dense import irregular_vector, matmul, max_abs, outer
 from jaxsqp._src.control import run_if
 from jaxsqp._src.driver.scaling import offset_within_bounds
 from jaxsqp._src.driver.state import NEWTON, Local, State
@@ -61,6 +61,20 @@ def rebuilds(state: State) -> Array:
     return (state.phase == NEWTON) | state.restoring
 
 
+def _stiffness(problem: Problem, state: State, local: Local, hessian: Array) -> Array:
+    """A diagonal of the Hessian's size, which makes the pivoting independent of the units of x.
+
+    Where H_jj is small, the largest change of f stands in. That would freeze a variable whose own
+    slope matters but is dwarfed, so such a one gets no more than its slope over √eps.
+    """
+    size, root = local.size, jnp.finfo(hessian.dtype).eps ** 0.5
+    changes = jnp.abs(local.point.gradient) * size
+    floor = jnp.max(changes) + root * max_abs(hessian * outer(size, size))
+    matters = changes > problem.limits.tol * jnp.minimum(state.scales.peak, 1)
+    floor = jnp.where(matters & ~state.restoring, jnp.minimum(floor, changes / root), floor)
+    return jnp.abs(jnp.diagonal(hessian)) + jnp.where(floor > 0, floor, 1) / local.reach**2
+
+
 def dense_model(problem: Problem, state: State, local: Local, exact: bool) -> tuple[Array, Array]:
     """The current Lagrangian's Hessian, as far as it is known, and a diagonal of its size."""
 
@@ -73,5 +87,4 @@ def dense_model(problem: Problem, state: State, local: Local, exact: bool) -> tu
     hessian = jnp.where(state.phase == NEWTON, _symmetric(problem, state, exact), 0)
     if problem.general:
         hessian = run_if(state.restoring, with_gauss_newton, hessian)
-    change = max_abs(local.point.gradient * local.size)
-    return hessian, stiffness(hessian, change, local.size, local.reach)
+    return hessian, _stiffness(problem, state, local, hessian)

@@ -129,5 +129,5 @@ def outcome(method: Method, problem: Problem, state: State) -> Outcome:
     """In the precision of the user's variables."""
     basis, best = method.basis(state), state.best
     basis = jnp.where(~state.restoring & all_finite(basis, best.optimality), basis, 0)
-    found = Outcome(best, state.status, state.iterations, method.size(state), basis, state.history)
+    found = Outcome(best, state.status, state.iterations, basis, state.history)
     return control.cast(found, problem.dtype)

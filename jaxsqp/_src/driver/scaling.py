@@ -15,6 +15,8 @@ from jaxsqp._src.sparse.matrix import largest_in_rows
 # The response of ∇L is measured over a relative distance of at least eps to this power. Over a
 # shorter one, a kink or a singularity would pass for enormous curvature and excuse any gradient.
 PROBE_EXPONENT = 1 / 4
+# Nor over one longer than this: a step from c = 20 to 10 says nothing of how cosh c curves at 10.
+LONGEST_SECANT = 0.1
 # An entry of x0 that moves no function by this many ulps says nothing of its variable's size.
 ZERO_ULPS = 1e3
 # Gradients give only the order of a size, so a variable is taken to be this much larger.
@@ -108,7 +110,8 @@ def measured(problem: Problem, state: State, there: Point, change: Array) -> Sca
     known, here, size, probes = state.scales, state.point, state.size, state.phase == PROBE
     shortest = problem.eps**PROBE_EXPONENT
     length = jnp.maximum(max_abs((there.x - here.x) / size), shortest)
-    response = jnp.where(jnp.isfinite(change), jnp.abs(change) / length, 0)
+    is_local = jnp.isfinite(change) & (length <= LONGEST_SECANT)
+    response = jnp.where(is_local, jnp.abs(change) / length, 0)
     response = jnp.maximum(response, jnp.where(probes | (length > shortest), 0, known.response))
     turn = replace(here, jacobian=there.jacobian - here.jacobian).abs_times(size)
     bend = turn[: problem.general] / length

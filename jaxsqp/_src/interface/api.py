@@ -60,6 +60,7 @@ class Keywords(NamedTuple):
     verbose: bool
     has_aux: bool
     options: Options
+    smoothing: Any
 
     @classmethod
     def among(cls, values: dict[str, Any]) -> "Keywords":
@@ -99,6 +100,7 @@ def solve(
     callback: Callable[[Solution], Any] | None = None,
     time_limit: float | None = None,
     progress: bool = False,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Minimise f(x) subject to g(x) <= 0, h(x) = 0 and lower <= x <= upper.
 
@@ -129,9 +131,11 @@ def solve(
         callback: is shown each iterate as a `Solution`, and returns True to stop the solve.
         time_limit: the most seconds to spend, not counting compilation.
         progress: whether to show a progress bar, which needs tqdm.
+        smoothing: mu, in the units of f. The solution stays exact, but its derivative is that of
+            the point where each gap × multiplier is mu, which a saturated constraint does not stop.
 
-    The last three are for calls straight from Python. There Ctrl-C also ends the work, and the
-    `KeyboardInterrupt` has the best point as its `solution`.
+    `callback`, `time_limit` and `progress` are for calls straight from Python. There Ctrl-C also
+    ends the work, and the `KeyboardInterrupt` has the best point as its `solution`.
 
     Examples:
         >>> import jaxsqp
@@ -182,6 +186,7 @@ def least_squares(
     callback: Callable[[Solution], Any] | None = None,
     time_limit: float | None = None,
     progress: bool = False,
+    smoothing: ArrayLike | None = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     covariance: bool = False,
@@ -224,6 +229,7 @@ def prepare(
     """Check `solve`'s arguments, and sort them into what is compiled in and what is not."""
     _check_tol(given.tol)
     max_iter = _checked_max_iter(given.max_iter, given.history)
+    smoothing = _checked_smoothing(given.smoothing)
     choices = given.method, given.hessian, given.failed_derivative
     history_rows = int(max_iter) + 1 if given.history else 0
     settings = Settings(
@@ -233,6 +239,7 @@ def prepare(
         given.options,
         form.on_host,
         covariance=covariance,
+        smooths=smoothing is not None,
     )
     arguments.check(given.args)
     form = dataclasses.replace(form, has_aux=bool(given.has_aux))
@@ -247,7 +254,7 @@ def prepare(
         )
     warm = None if given.warm_start is None else _checked_warm_start(given.warm_start, traced)
     limits = snapshot(given.tol), max_iter
-    inputs = Inputs(parameters, *as_bounds(given.bounds), *limits, warm, structure)
+    inputs = Inputs(parameters, *as_bounds(given.bounds), *limits, warm, structure, smoothing)
     return Program(traced, settings), inputs
 
 
@@ -262,6 +269,20 @@ def _check_tol(tol: Any) -> None:
         raise ValueError(
             f"tol={tol!r} is not a relative tolerance. Give a number between 0 and 1, or None."
         )
+
+
+def _checked_smoothing(mu: Any) -> Any:
+    """None if it is known to change nothing."""
+    if mu is None:
+        return None
+    is_traced = isinstance(mu, jax.core.Tracer)
+    is_real = is_array_like(mu) and not np.ndim(mu) and np.result_type(mu).kind not in "bc"
+    if not (is_real and (is_traced or 0 <= mu < np.inf)):
+        raise ValueError(
+            f"smoothing={mu!r} is not a value of gap × multiplier. Give a number of at least 0 in "
+            "the units of f, such as a hundredth of a change that matters, or None."
+        )
+    return snapshot(mu) if is_traced or mu > 0 else None
 
 
 def _checked_max_iter(max_iter: Any, history: bool) -> Any:

@@ -30,6 +30,8 @@ MOST_CONSTRAINTS = 1000
 # Beside it, the search for sparsity is cut short where a dense problem would be this wide.
 WIDEST_ROW = 200
 
+_NO_SMOOTHING = "The limited-memory method takes no smoothing, which needs a factorisation."
+
 
 def _too_large(traced: Traced, reason: str) -> ValueError:
     functions = traced.functions
@@ -63,9 +65,9 @@ def _too_many_constraints(functions: Functions) -> str:
     )
 
 
-def _suits_limited_memory(functions: Functions) -> bool:
+def _suits_limited_memory(functions: Functions, settings: Settings) -> bool:
     n, count = functions.n, functions.constraint_count
-    if count > _most_constraints(functions):
+    if count > _most_constraints(functions) or settings.smooths:
         return False
     if functions.dense_entries > MAX_DENSE_ENTRIES:
         return not functions.forms_pairs  # which would take the memory that a dense method does
@@ -99,10 +101,12 @@ def _chosen(
     if too_large and settings.covariance:
         raise _too_large(traced, "A covariance is a dense matrix, so leave it out.")
     if method == "limited-memory" or hessian == "lbfgs":
+        if settings.smooths:
+            raise ValueError(f"{_NO_SMOOTHING} Leave method and hessian at their defaults.")
         if functions.constraint_count > _most_constraints(functions):
             raise ValueError(_too_many_constraints(functions))
         return "limited-memory", None
-    if settings.on_host and hessian == "auto" and _suits_limited_memory(functions):
+    if settings.on_host and hessian == "auto" and _suits_limited_memory(functions, settings):
         return "limited-memory", None
     if settings.is_dense or settings.on_host or hessian == "bfgs":
         if too_large:
@@ -110,7 +114,7 @@ def _chosen(
         return ("active-set" if method == "auto" else method), None
 
     in_kernel = uses_kernels(settings.options, functions)
-    if method == "auto" and hessian == "auto" and _suits_limited_memory(functions):
+    if method == "auto" and hessian == "auto" and _suits_limited_memory(functions, settings):
         structure = _promising(traced, parameters, in_kernel, WIDEST_ROW)
         return ("limited-memory" if structure is None else "interior"), structure
     if method == "auto" and not too_large:
@@ -123,6 +127,8 @@ def _chosen(
         reason = _not_sparse(cause)
         if functions.constraint_count > _most_constraints(functions):
             reason += " " + _too_many_constraints(functions)
+        elif too_large and settings.smooths:
+            reason += " " + _NO_SMOOTHING
         elif too_large:
             reason += ' Or use hessian="lbfgs", which needs no sparsity.'
         raise (_too_large(traced, reason) if too_large else ValueError(reason)) from None

@@ -61,7 +61,7 @@ def _pass_seconds(program: Program, inputs: Inputs) -> float:
     if functions.calls_back or "while" in functions.primitives:
         return np.inf
     if structure is not None:
-        return (structure.sweeps * functions.work + structure.plan.work) / SPEED
+        return (structure.sweeps * functions.work + structure.factorisation.plan.work) / SPEED
     # Every method factorises its largest array, or multiplies it by its transpose.
     bulk = program.method(inputs).bulk(functions.n, functions.constraint_count)
     return (functions.jacobian_work + bulk**2 / functions.n) / SPEED
@@ -162,7 +162,8 @@ def _in_slices(call: _Call, oracle: Oracle, stepper: Stepper) -> State:
     watcher, state, structure = call.watcher, stepper.state, call.inputs.structure
     # Each slice begins by copying the state, and by taking fresh memory for the factors.
     problem = oracle.problem
-    entries = structure.plan.entries if structure else call.method.bulk(problem.n, problem.general)
+    entries = call.method.bulk(problem.n, problem.general)
+    entries = structure.factorisation.plan.entries if structure else entries
     longest = max(SLICE_SECONDS, entries / SLICE_ENTRIES)
     passes = min(longest, watcher.seconds_left) / _pass_seconds(call.program, call.inputs)
     while int(np.asarray(state.status)) == Status.RUNNING:

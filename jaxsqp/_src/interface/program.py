@@ -46,6 +46,7 @@ class Inputs:
     max_iter: Any
     warm_start: tuple[PyTree, Array, Any] | None  # the multipliers, Hessian model and status
     structure: Structure | None
+    smoothing: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,7 +118,8 @@ class Program:
     def finish(self, inputs: Inputs, outcome: Outcome) -> Solution:
         """The result in the user's structures, differentiable in the inputs."""
         traced = self.traced
-        outcome = implicit.differentiable(self.settings, self.oracle(inputs), outcome)
+        mu = jnp.asarray(inputs.smoothing, traced.x.dtype) if self.settings.smooths else None
+        outcome = implicit.differentiable(self.settings, self.oracle(inputs), outcome, mu)
         report, history = outcome.report, outcome.history
         converged = outcome.status == int(Status.CONVERGED)
         violation, worst = largest(report.violations)

@@ -14,7 +14,7 @@ from jaxsqp._src.driver.state import NEWTON
 from jaxsqp._src.interior import barrier, complementarity, line_search, newton
 from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.newton import Newton
-from jaxsqp._src.interior.state import ESTIMATE
+from jaxsqp._src.interior.state import ESTIMATE, Iterate
 from jaxsqp._src.interior.view import View
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.structure import agrees
@@ -24,6 +24,11 @@ from jaxsqp._src.sparse.matrix import Symmetric
 LEVEL_SHARE = 0.1
 # No average hides a step of this share of one variable, so that each has three digits.
 WORST_STEP = 3e-4
+# A gap that the next step cuts by this share is heading for zero. If its multiplier is too, each
+# step only halves it.
+CLOSING = 1 / 4
+# x is off by such a gap, so it must be within this share of its constraint's scale.
+WORST_GAP = 1e-4
 # At tangent constraints, removing the residual changes the multipliers by about half. On the finest
 # meshes tried, it changes them by a tenth of this.
 SENSITIVE = 1e-3
@@ -41,10 +46,18 @@ def allowed_gap(view: View, found: Residuals) -> Array:
     return tol * jnp.where(view.restoring, squares, height)
 
 
-def _distance(step: Array, tol: Array) -> Array:
+def _distance(view: View, step: Iterate) -> Array:
     """The root mean square, since on a fine mesh some bound is always only just active."""
-    weight = jnp.minimum(tol**stopping.STEP_EXPONENT / WORST_STEP, 1)
-    return jnp.maximum(jnp.sqrt(jnp.mean(step**2)), weight * max_abs(step))
+    local, tol, relative = view.local, view.problem.limits.tol, step.x / view.local.size
+    allowed = tol**stopping.STEP_EXPONENT
+    gaps, changes = (barrier.pairs(view, own)[0] for own in (view.own.iterate, step))
+    scales = jnp.append(local.scale[: view.m], local.scale[view.problem.general :])
+    closing = max_abs(jnp.where((changes < -CLOSING * gaps) & (scales > 0), gaps / scales, 0))
+    worst = jnp.maximum(
+        max_abs(relative) / jnp.maximum(WORST_STEP, allowed),
+        closing / jnp.maximum(WORST_GAP, stopping.ABSOLUTE_SLACK * tol),
+    )
+    return jnp.maximum(jnp.sqrt(jnp.mean(relative**2)), allowed * worst)
 
 
 def general_multipliers(view: View, duals: Array) -> Array:
@@ -136,7 +149,7 @@ def assess(
     def whole_test(_: object) -> tuple[Array, Array, Array, Array, Array]:
         response = abs(hessian).times(size)
         measured = replace(state, scales=replace(state.scales, response=response))
-        distance = jnp.where(level, 0, _distance(step.x / size, limits.tol))
+        distance = jnp.where(level, 0, _distance(view, step))
         errors = localising.errors(problem, measured, local, multipliers, distance)
         terms = jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals))
         # Staying a margin inside g costs f this much, which in float32 can be too much.

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import all_finite
+from jaxsqp._src.algebra.dense import all_finite, power_of_eps
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import progress
 from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, WarmStart
@@ -28,7 +28,6 @@ from jaxsqp._src.interior.state import (
 )
 from jaxsqp._src.interior.view import View
 from jaxsqp._src.model.problem import Point, Problem, Values
-from jaxsqp._src.model.sparse_kkt import power_of_eps
 from jaxsqp._src.sparse.matrix import Symmetric
 
 # Older entries of the filter are forgotten. It starts afresh with each barrier problem anyway.

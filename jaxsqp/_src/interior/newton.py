@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import irregular_vector, max_abs
+from jaxsqp._src.algebra.dense import irregular_vector, max_abs, power_of_eps
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.driver.progress import DAMPING_GROWTH, LEAST_DAMPING
 from jaxsqp._src.driver.scaling import SPAN_SLACK
@@ -14,7 +14,8 @@ from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.start import STEEPEST
 from jaxsqp._src.interior.state import Iterate, Regularisation
 from jaxsqp._src.interior.view import View
-from jaxsqp._src.model.sparse_kkt import LEAST_STATIC, MOST_STATIC, STATIC_GROWTH, Kkt, power_of_eps
+from jaxsqp._src.kkt import solver
+from jaxsqp._src.kkt.matrix import Kkt
 from jaxsqp._src.sparse.matrix import Symmetric
 
 # The first inertia correction grows as damping. Later ones start at this share of the last (κ_w⁻).
@@ -23,12 +24,6 @@ INERTIA_DECAY = 1 / 3
 INERTIA_GROWTH = 8.0
 # Enough attempts to take the correction from the least to the largest that can matter.
 MOST_ATTEMPTS = 60
-# Refinement stops at a residual of eps to this power.
-REFINED = 9 / 16
-# It has failed above eps to this power.
-USABLE = 1 / 3
-# It may take this many solves. Taking over half of them shows that the pivots are too small.
-MOST_SOLVES = 5
 # Restoration has many solutions. Damping of this share of the root of mu picks a near one.
 PROXIMITY = 1e-2
 # Where linearisations conflict, a scaled multiplier changes by about this much, or doubles.
@@ -66,13 +61,13 @@ class Newton(Attempt):
     @property
     def curves_down(self) -> Array:
         """Whether the inertia was wrong, with pivots sound enough for that to be real."""
-        return (self.inertia > 0) & (self.static < power_of_eps(REFINED, self.static))
+        return (self.inertia > 0) & (self.static < power_of_eps(solver.STEP_GOAL, self.static))
 
     def corrected(self, view: View, change: Array) -> Array:
         """The solution if the constraints' residuals were this much larger."""
         right = self.right - jnp.pad(change, (self.right.size - change.size, 0))
-        goal = power_of_eps(REFINED, right)
-        return self.matrix.solve(view.structure.plan, self.factors, right, goal, MOST_SOLVES)[0]
+        how = view.structure.factorisation
+        return solver.for_step(how, self.matrix, self.factors, right).solution
 
 
 def _elasticity(view: View, found: Residuals, to_scaled: Array) -> Array:
@@ -121,16 +116,15 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
 
 def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> Newton:
     plain, right = _subproblem(view, hessian, found)
-    plan, known, is_equality = view.structure.plan, view.own.regularisation, ~view.is_g
+    how, known = view.structure.factorisation, view.own.regularisation
     near = jnp.where(view.restoring, PROXIMITY * jnp.sqrt(view.objective_scale * view.own.mu), 0)
-    most_static, zero = power_of_eps(MOST_STATIC, right), jnp.zeros_like(known.inertia)
     n, to_scaled = view.problem.n, view.objective_scale / view.weights
     elasticity = _elasticity(view, found, to_scaled) * plain.scale[n:] ** 2
 
     def matrix(inertia: Array, static: Array, is_elastic: Array) -> Kkt:
         dual = jnp.where(is_elastic, elasticity, 0)
         shifted = plain.shifted(inertia + near + known.damping, dual)
-        return shifted.regularised(view.structure, static, is_equality)
+        return solver.regularised(how, shifted, static)
 
     of_x = plain.scale[:n]
     steepest = max_abs(right[:n] * of_x)
@@ -145,42 +139,37 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
     def attempt(last: Attempt) -> Attempt:
         inertia, static = last.inertia, last.static
         tried = matrix(inertia, static, last.is_elastic)
-        factors, excess = tried.factorise(plan)
-        goal, most = power_of_eps(REFINED, right), jnp.where(excess == 0, jnp.int32(MOST_SOLVES), 0)
-        solution, error, solves = tried.solve(plan, factors, perturbed(inertia), goal, most)
-        good = error <= power_of_eps(USABLE, right)
+        factors, excess = how.factorise(tried)
+        solved = solver.for_step(how, tried, factors, perturbed(inertia), wanted=excess == 0)
+        solution, good, solves = solved.solution, solved.is_accurate, solved.solves
         # Too many negative eigenvalues are the Hessian's doing. Any other failure is the pivots'.
-        lifts = ~good & ((excess <= 0) | view.estimating) & (static < most_static)
+        lifts = ~good & ((excess <= 0) | view.estimating) & solver.can_rise(static)
         is_first = known.inertia == 0
         first = jnp.where(is_first, LEAST_DAMPING, INERTIA_DECAY * known.inertia)
         grown = jnp.where(is_first, DAMPING_GROWTH * inertia, INERTIA_GROWTH * inertia)
         inertia = jnp.where(good | lifts, inertia, jnp.where(inertia == 0, first, grown))
-        static = jnp.where(lifts, jnp.minimum(STATIC_GROWTH * static, most_static), static)
+        static = jnp.where(lifts, solver.raised(static), static)
         change = max_abs(jnp.where(elasticity > 0, solution[n:] * to_scaled, 0))
         explodes = good & ~last.is_elastic & (change > EXPLOSION)
         following = inertia, static, last.is_elastic | explodes
         return Attempt(factors, solution, *following, solves, last.attempts + 1, good & ~explodes)
 
-    none, first = jnp.int32(0), (zero, known.static, known.is_elastic)
-    blank = Attempt(plan.blank(right), jnp.zeros_like(right), *first, none, none, jnp.bool_(False))
+    none, first = jnp.int32(0), (jnp.zeros_like(known.inertia), known.static, known.is_elastic)
+    blank = Attempt(how.blank(plain), jnp.zeros_like(right), *first, none, none, jnp.bool_(False))
     end = loop(lambda last: wanted & ~last.found & (last.attempts < MOST_ATTEMPTS), attempt, blank)
     last = matrix(end.inertia, end.static, end.is_elastic)
     return Newton(**vars(end), matrix=last, right=perturbed(end.inertia))
 
 
 def remembered(known: Regularisation, newton: Newton) -> Regularisation:
-    """What the next step starts from. Static regularisation that was not needed sinks again."""
-    least, most = (power_of_eps(exponent, known.static) for exponent in (LEAST_STATIC, 1 / 2))
-    factor = STATIC_GROWTH**0.5
-    static = jnp.where(2 * newton.solves > MOST_SOLVES, factor * newton.static, newton.static)
-    static = jnp.where(newton.solves == 1, static / factor, static)
+    """What the next step starts from."""
     inertia = jnp.where(newton.inertia > 0, newton.inertia, known.inertia)
     return replace(
         known,
         is_elastic=newton.is_elastic,
         inertia=inertia,
         is_recent=newton.inertia > 0,
-        static=jnp.clip(static, least, most),
+        static=solver.for_next_matrix(newton.static, newton.solves),
     )
 
 

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.sharding import PartitionSpec
 
 from jaxsqp._src.algebra.dense import solver_settings
-from jaxsqp._src.control import has_float64
+from jaxsqp._src.control import in_float64
 from jaxsqp._src.lanes import lockstep
 from jaxsqp._src.options import Schedule
 
@@ -83,7 +83,7 @@ def _together(jitted: Any, is_batched: list[bool]) -> Callable[..., Any]:
         pairs = zip(leaves, is_batched, strict=True)
         traced = jitted.trace(*(jnp.zeros_like(a, shape=a.shape[1:]) if b else a for a, b in pairs))
         # The lane may be using float64.
-        with jax.enable_x64(jax.enable_x64.value or has_float64()), solver_settings():
+        with in_float64(), solver_settings():
             results = lockstep.over_lanes(traced.jaxpr, is_batched, *leaves)
         return jax.tree.unflatten(jax.tree.structure(traced.out_info), results)
 

@@ -165,9 +165,6 @@ class LimitedMemory(Method):
         change = jnp.where((step == 0) & _is_on_bound(problem, here.x), 0, change * own.scale)
         return replace(own, pairs=own.pairs.updated(step, change))
 
-    def size(self, state: State) -> Array:
-        return state.own.scale
-
     def basis(self, state: State) -> Array:
         return jnp.zeros((1, 0), state.point.x.dtype)
 

@@ -11,18 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsqp._src.algebra.dense import indices, matvec, pick, positions, vecmat
+from jaxsqp._src.algebra.dense import indices, pick, positions
 from jaxsqp._src.control import record, static
 from jaxsqp._src.model.structure import Structure
-from jaxsqp._src.sparse.matrix import Matrix
-
-
-def _times(matrix: Array | Matrix, vector: Array) -> Array:
-    return matrix.times(vector) if isinstance(matrix, Matrix) else matvec(matrix, vector)
-
-
-def _combine(weights: Array, matrix: Array | Matrix) -> Array:
-    return matrix.combine(weights) if isinstance(matrix, Matrix) else vecmat(weights, matrix)
+from jaxsqp._src.sparse.matrix import Matrix, as_matrix
 
 
 @record
@@ -52,12 +44,12 @@ class Point:
 
     def times(self, step: Array) -> Array:
         """A · step."""
-        general = _times(self.jacobian, step)
+        general = as_matrix(self.jacobian).times(step)
         return jnp.concatenate([general, -step, step]) if self._bounded else general
 
     def abs_times(self, size: Array) -> Array:
         """|A| · size."""
-        general = _times(abs(self.jacobian), size)
+        general = abs(as_matrix(self.jacobian)).times(size)
         return jnp.concatenate([general, size, size]) if self._bounded else general
 
     def extent(self, size: Array) -> Array:
@@ -67,12 +59,12 @@ class Point:
     def combine(self, weights: Array) -> Array:
         """Aᵀ · weights."""
         general, lower, upper = self.split(weights)
-        return _combine(general, self.jacobian) + upper - lower
+        return as_matrix(self.jacobian).combine(general) + upper - lower
 
     def abs_combine(self, weights: Array) -> Array:
         """|A|ᵀ · weights."""
         general, lower, upper = self.split(weights)
-        return _combine(general, abs(self.jacobian)) + upper + lower
+        return abs(as_matrix(self.jacobian)).combine(general) + upper + lower
 
     def split(self, per_constraint: Array) -> tuple[Array, Array, Array]:
         """The entries for g and h, for lower bounds and for upper bounds (zeros if none)."""

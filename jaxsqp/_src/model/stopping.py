@@ -29,6 +29,10 @@ LEVEL_EXPONENT = 3 / 2
 FLOOR_EXPONENT = 1 / 5
 # Even where x is zero, a floor of eps to this power lets rounding pass at the noise floor.
 ROUNDING_EXPONENT = 1 / 2
+# That alone would excuse b in −exp(a) − b at a = 100, whose slope is plainly −1. So where ∇f is not
+# negligible, the error is also judged beside this many times the entry's own terms. By float width,
+# it leaves 1% of them at the noise floor.
+OWN_TERMS_SLACK = {4: 5.0, 8: 2e4}
 # No term counts for more than this many times the largest gradient of f. Otherwise the exploding
 # multipliers near a point without any would make every residual look small.
 TERM_CAP = 100
@@ -82,9 +86,13 @@ class Errors:
     unopposed: Array  # the entries of ∇L that are small only beside other variables' terms
 
 
+def _width(eps: float) -> int:
+    return 8 if eps < np.finfo(np.float32).eps else 4
+
+
 def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dtype) -> Limits:
     """A tolerance that the user chose is never relaxed, unless differences cannot reach it."""
-    width = 8 if eps < np.finfo(np.float32).eps else 4
+    width = _width(eps)
     strict, floor = (DEFAULT_TOL[width], NOISE_FLOOR_TOL[width]) if tol is None else (tol, tol)
     if width == 8 and eps > np.finfo(np.float64).eps:
         strict, floor = (jnp.maximum(strict, least) for least in DIFFERENCES_TOL)
@@ -106,6 +114,11 @@ def kkt_errors(
     slack = jnp.where(problem.is_h, 0, jnp.abs(point.constraints))
     complementarity = point.abs_combine(strength * jnp.minimum(ratio(slack, scales.constraints), 1))
     terms = jnp.abs(point.gradient) + point.abs_combine(strength) + scales.response
+    least = jnp.maximum(jnp.minimum(scales.peak, 1), scales.negligible / DEFAULT_TOL[8])
+    least /= scales.size
+    alone = ratio(residual, OWN_TERMS_SLACK[_width(problem.eps)] * terms + least)
+    alone += ratio(complementarity, terms + least)
+    alone = jnp.minimum(alone, ratio(jnp.abs(point.gradient), least))
     terms = jnp.minimum(terms, TERM_CAP * scales.peak / scales.size)
     floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(
         max_abs(terms * point.x), jnp.minimum(scales.peak, 1)
@@ -113,7 +126,8 @@ def kkt_errors(
     largest = jnp.max(terms * scales.size)
     floor = jnp.maximum(floor, problem.eps**ROUNDING_EXPONENT * largest)
     floor = jnp.maximum(floor, scales.negligible / jnp.maximum(tol, DEFAULT_TOL[8]))
-    relative = jnp.max(ratio(residual + complementarity, terms + floor / scales.reach))
+    relative = ratio(residual + complementarity, terms + floor / scales.reach)
+    relative = jnp.max(jnp.maximum(relative, alone))
     gap = jnp.max(strength * jnp.maximum(slack - 2 * scales.margins, 0))
     absolute = jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
     rounding = RESIDUAL_ULPS * problem.eps * largest / scales.reach

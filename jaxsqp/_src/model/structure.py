@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxsqp._src.algebra.dense import indices, irregular_vector, max_abs, take
 from jaxsqp._src.compiler.widening import side_by_side
 from jaxsqp._src.control import device_varying, record, static
+from jaxsqp._src.kkt.factorisation import Tiles
 from jaxsqp._src.model.functions import Functions, Linearised
 from jaxsqp._src.model.parts import Parameters
 from jaxsqp._src.sparse.ellpack import Pattern
-from jaxsqp._src.sparse.ldl.factors import Plan
 from jaxsqp._src.sparse.matrix import Matrix, Symmetric
 
 # Products that are taken at once. Each needs a copy of the functions' intermediate values.
@@ -67,8 +67,7 @@ class Structure:
     long_rows: Array  # which are read by reverse mode
     of_hessian: Colouring  # the diagonal, and then the entries below it
     curved: Array  # which entries of the diagonal can be other than zero
-    pivots: Array  # for each constraint, the entry of the Jacobian that it is eliminated by, or −1
-    plan: Plan
+    factorisation: Tiles
 
     @property
     def sweeps(self) -> int:
@@ -97,7 +96,7 @@ class Structure:
             entries = take(found, structure.of_jacobian.places)
             return linear.fun, linear.gradient, linear.values, entries, products[own.count]
 
-        lists = replace(self, plan=None)  # type: ignore[arg-type]
+        lists = replace(self, factorisation=None)  # type: ignore[arg-type]
         fun, gradient, values, entries, product = functions.swept(sweep, x, parameters, lists)
         return (fun, gradient), (*values, Matrix(own.pattern, entries)), product
 

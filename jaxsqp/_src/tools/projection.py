@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsqp._src.interface.api import Keywords, prepare
 from jaxsqp._src.interface.execution import execute
@@ -27,12 +28,18 @@ def _without_target(function: UserFunction, x: PyTree, _: PyTree, *args: Any) ->
 
 
 def prepare_projection(
-    y: PyTree, g: UserFunction | None, h: UserFunction | None, bounds: Any, args: tuple[Any, ...]
+    y: PyTree,
+    g: UserFunction | None,
+    h: UserFunction | None,
+    bounds: Any,
+    args: tuple[Any, ...],
+    smoothing: ArrayLike | None = None,
 ) -> tuple[Program, Inputs]:
     """Minimise the distance to y. It travels in `args`, so that a new y needs no new trace."""
     arguments.check(args)
     g, h = (functools.partial(_without_target, c) if callable(c) else c for c in (g, h))
-    keywords = Keywords.with_defaults({"h": h, "bounds": bounds, "args": (y, *args)})
+    given = {"h": h, "bounds": bounds, "args": (y, *args), "smoothing": smoothing}
+    keywords = Keywords.with_defaults(given)
     return prepare(_half_squared_distance, g, Layout.of(y), keywords)
 
 
@@ -42,11 +49,14 @@ def project(
     h: UserFunction | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     args: tuple[Any, ...] = (),
+    *,
+    smoothing: ArrayLike | None = None,
 ) -> PyTree:
     """The point nearest to y with g <= 0, h = 0 and within the bounds.
 
     It is differentiable in y, `args`, `bounds` and whatever g and h close over. On a set that is
-    not convex it is a locally nearest point. If none is found, it is NaN.
+    not convex it is a locally nearest point. If none is found, it is NaN. `smoothing` is `solve`'s,
+    for f = ½‖x − y‖².
 
     Examples:
         >>> import jaxsqp
@@ -54,7 +64,7 @@ def project(
         [0.6 0.8]
     """
     y = as_variables(y, "y")
-    program, inputs = prepare_projection(y, g, h, bounds, args)
+    program, inputs = prepare_projection(y, g, h, bounds, args, smoothing)
     solution = execute(program, inputs, y)
     return jax.tree.map(
         lambda leaf: leaf * jnp.where(solution.success, jnp.ones((), leaf.dtype), jnp.nan),

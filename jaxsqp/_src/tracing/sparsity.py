@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from scipy import sparse
 
 from jaxsqp._src.control import without_mesh
+from jaxsqp._src.kkt.factorisation import Tiles
 from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.structure import Colouring, Structure
 from jaxsqp._src.sparse import colouring
@@ -89,13 +90,13 @@ class Sparsity:
         of_hessian = _colouring(colours, n, below, np.maximum(places, 0))
         pivots, is_pivot = np.full(count, -1), rows.col == self._partners[rows.row]
         pivots[rows.row[is_pivot]] = np.flatnonzero(is_pivot)
+        plan = Plan.of(self.layout, first, second, in_kernel)
         return Structure(
             of_jacobian,
             indices_of(long_rows),
             of_hessian,
             jnp.asarray(self.hessian.diagonal() != 0),
-            indices_of(pivots),
-            Plan.of(self.layout, first, second, in_kernel),
+            Tiles(self.inequalities, plan, indices_of(pivots)),
         )
 
 

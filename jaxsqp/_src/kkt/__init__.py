@@ -1,0 +1,1 @@
+"""The KKT solver that the interior method and the derivative share."""
