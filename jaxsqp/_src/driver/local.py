@@ -60,7 +60,5 @@ def errors(problem: Problem, state: State, local: Local, multipliers: Array, ste
     yardsticks = Yardsticks(
         local.size, local.reach, local.scale, local.margin, known.response, known.peak, negligible
     )
-    relative, absolute, unopposed = stopping.kkt_errors(
-        problem, local.point, multipliers, yardsticks
-    )
-    return Errors(local.infeasibility, relative, absolute, step, unopposed)
+    *found, unopposed = stopping.kkt_errors(problem, local.point, multipliers, yardsticks)
+    return Errors(local.infeasibility, *found, step, unopposed)

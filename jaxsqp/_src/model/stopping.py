@@ -31,8 +31,10 @@ FLOOR_EXPONENT = 1 / 5
 ROUNDING_EXPONENT = 1 / 2
 # That alone would excuse b in −exp(a) − b at a = 100, whose slope is plainly −1. So where ∇f is not
 # negligible, the error is also judged beside this many times the entry's own terms. By float width,
-# it leaves 1% of them at the noise floor.
-OWN_TERMS_SLACK = {4: 5.0, 8: 2e4}
+# it leaves under 0.5% of them at the noise floor.
+OWN_TERMS_SLACK = {4: 2.0, 8: 1e3}
+# A slope may be fading if it changes by this share of itself over its variable's size.
+FADING = 1 / 4
 # No term counts for more than this many times the largest gradient of f. Otherwise the exploding
 # multipliers near a point without any would make every residual look small.
 TERM_CAP = 100
@@ -81,6 +83,7 @@ class Yardsticks:
 class Errors:
     infeasibility: Array  # the largest violation, as a multiple of its constraint's tolerance
     relative: Array  # the KKT error, free of units
+    at_floor: Array  # the same, without the slopes that are lost in rounding and fading
     absolute: Array  # the same in the user's units
     step: Array  # the next step, over the size of x
     unopposed: Array  # the entries of ∇L that are small only beside other variables' terms
@@ -101,10 +104,27 @@ def limits(tol: ArrayLike | None, max_iter: ArrayLike, eps: float, dtype: np.dty
     )
 
 
+def _own_slopes(
+    problem: Problem, point: Point, scales: Yardsticks, largest: Array
+) -> tuple[Array, Array]:
+    """Which entries of ∇f must be balanced, however large the other variables' terms are; and
+    which must be even at the noise floor.
+
+    There, one that is lost in the rounding of f is excused if it is fading anyway, as that of
+    exp(−x) is at x = 40. That of a straight line is not.
+    """
+    change, unit = jnp.abs(point.gradient) * scales.size, jnp.minimum(scales.peak, 1)
+    height = jnp.maximum(jnp.maximum(largest, jnp.abs(point.fun)), unit)
+    shows = change > jnp.maximum(UNRESOLVABLE * problem.eps * height, scales.negligible)
+    matters = change > jnp.maximum(problem.limits.tol * unit, scales.negligible)
+    fades = scales.response > FADING * jnp.abs(point.gradient)
+    return shows | matters, shows | (matters & ~fades)
+
+
 def kkt_errors(
     problem: Problem, point: Point, multipliers: Array, scales: Yardsticks
-) -> tuple[Array, Array, Array]:
-    """`Errors.relative`, `absolute` and `unopposed`.
+) -> tuple[Array, Array, Array, Array]:
+    """`Errors.relative`, `at_floor`, `absolute` and `unopposed`.
 
     The first is a backward error. Each entry of ∇L is compared with the terms that sum to it and
     with how much it was seen to respond to a relative change of x.
@@ -114,11 +134,7 @@ def kkt_errors(
     slack = jnp.where(problem.is_h, 0, jnp.abs(point.constraints))
     complementarity = point.abs_combine(strength * jnp.minimum(ratio(slack, scales.constraints), 1))
     terms = jnp.abs(point.gradient) + point.abs_combine(strength) + scales.response
-    least = jnp.maximum(jnp.minimum(scales.peak, 1), scales.negligible / DEFAULT_TOL[8])
-    least /= scales.size
-    alone = ratio(residual, OWN_TERMS_SLACK[_width(problem.eps)] * terms + least)
-    alone += ratio(complementarity, terms + least)
-    alone = jnp.minimum(alone, ratio(jnp.abs(point.gradient), least))
+    alone = ratio(residual + complementarity, OWN_TERMS_SLACK[_width(problem.eps)] * terms)
     terms = jnp.minimum(terms, TERM_CAP * scales.peak / scales.size)
     floor = problem.eps**FLOOR_EXPONENT * jnp.maximum(
         max_abs(terms * point.x), jnp.minimum(scales.peak, 1)
@@ -127,11 +143,14 @@ def kkt_errors(
     floor = jnp.maximum(floor, problem.eps**ROUNDING_EXPONENT * largest)
     floor = jnp.maximum(floor, scales.negligible / jnp.maximum(tol, DEFAULT_TOL[8]))
     relative = ratio(residual + complementarity, terms + floor / scales.reach)
-    relative = jnp.max(jnp.maximum(relative, alone))
+    strict, at_floor = (
+        jnp.max(jnp.maximum(relative, jnp.where(counted, alone, 0)))
+        for counted in _own_slopes(problem, point, scales, largest)
+    )
     gap = jnp.max(strength * jnp.maximum(slack - 2 * scales.margins, 0))
     absolute = jnp.maximum(jnp.max(residual), gap) / jnp.maximum(max_abs(point.gradient), 1)
     rounding = RESIDUAL_ULPS * problem.eps * largest / scales.reach
-    return relative, absolute, residual > UNOPPOSED * terms + rounding
+    return strict, at_floor, absolute, residual > UNOPPOSED * terms + rounding
 
 
 def passes(errors: Errors, tol: Array) -> Array:
@@ -147,7 +166,7 @@ def is_nearly_feasible(infeasibility: Array, limits: Limits) -> Array:
 
 def passes_at_noise_floor(errors: Errors, limits: Limits, gain_is_rounding: Array) -> Array:
     """The same three parts, for a point that rounding lets no step improve."""
-    stationary = errors.relative <= limits.floor_tol
+    stationary = errors.at_floor <= limits.floor_tol
     small_step = (jnp.minimum(errors.absolute, errors.step) <= limits.floor_tol) | gain_is_rounding
     return is_nearly_feasible(errors.infeasibility, limits) & stationary & small_step
 
