@@ -15,6 +15,7 @@ from scipy.sparse.linalg import spsolve
 import jaxsqp
 
 KINDS = "plain", "nearly active", "wide curvature", "mesh", "far origin"
+STARTS = "cold", "warm", "warm at the solution", "at the solution", "other units"
 
 
 class Data(NamedTuple):
@@ -176,11 +177,11 @@ def derivatives(data, start, earlier, direction, cotangent, smoothing, method):
     return sol.success, found, linear(direction), jax.linear_transpose(linear, direction)(cotangent)[0]
 
 
-def errors(kind, n, method, seed, mu=None):
+def errors(kind, n, method, seed, mu=None, starts=STARTS):
     """For each kind of start, the largest relative error in either mode; None if it is unsolved."""
     dtype = jnp.zeros(()).dtype
     eps, count, results = float(jnp.finfo(dtype).eps), parameter_count(n), {}
-    for start in ("cold", "warm", "warm at the solution", "at the solution", "other units"):
+    for start in starts:
         data = draw(kind, n, np.random.default_rng(seed), eps, start == "other units")
         rng = np.random.default_rng([seed, 1])
         direction, cotangent, x0 = rng.normal(size=count), rng.normal(size=n + 1), rng.normal(size=n)

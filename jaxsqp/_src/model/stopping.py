@@ -33,8 +33,8 @@ ROUNDING_EXPONENT = 1 / 2
 # negligible, the error is also judged beside this many times the entry's own terms. By float width,
 # it leaves under 0.5% of them at the noise floor.
 OWN_TERMS_SLACK = {4: 2.0, 8: 1e3}
-# A slope may be fading if it changes by this share of itself over its variable's size.
-FADING = 1 / 4
+# A slope is fading if it changes by this many times itself over its variable's size.
+FADING = 4
 # No term counts for more than this many times the largest gradient of f. Otherwise the exploding
 # multipliers near a point without any would make every residual look small.
 TERM_CAP = 100
