@@ -4,6 +4,8 @@ With d = x / units − solution, every fourth variable begins an equality and an
 neighbours. The parameter tilts f, and shifts each constraint and bound.
 """
 
+import functools
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -48,7 +50,7 @@ def draw(kind, n, rng, eps, in_other_units=False):
     if kind == "mesh":
         weights, springs = weights / n, np.full(n + 1, float(n))
     rows = rng.uniform(0.5, 1.5, (2 * m, 3)) * rng.choice([-1, 1], (2 * m, 3))
-    # Only the variables that one constraint alone reads may rest on a bound, so all are independent.
+    # Only a variable that one constraint alone reads may rest on a bound, so all are independent.
     may_bind = np.r_[np.ones(m, bool), np.arange(n) % 4 == 0]
     active = may_bind & (rng.random(m + n) < (0.02 if kind == "mesh" else 0.4))
     margins = rng.uniform(0.3, 1, m + n)
@@ -69,7 +71,8 @@ def draw(kind, n, rng, eps, in_other_units=False):
         gaps=np.where(active, 0, margins),
         multipliers=multipliers,
         units=np.resize(10 ** rng.uniform(-spread, spread, 4), n),
-        factors=10 ** np.r_[2 * rng.uniform(-spread, spread), np.repeat(rng.uniform(-spread, spread, 2), m)],
+        factors=10
+        ** np.r_[2 * rng.uniform(-spread, spread), np.repeat(rng.uniform(-spread, spread, 2), m)],
     )
 
 
@@ -144,7 +147,11 @@ def _central_point(data, mu):
         step = -spsolve(_matrix(data, d, multipliers, jacobian, gaps * inverse), right)
         of_gaps = (product - gaps * step[n:]) * inverse - is_pair * gaps
         length = 0.9 / max(0.9, np.max(-of_gaps / gaps), np.max(-step[n:] * inverse))
-        d, multipliers, gaps = d + length * step[:n], multipliers + length * step[n:], gaps + length * of_gaps
+        d, multipliers, gaps = (
+            d + length * step[:n],
+            multipliers + length * step[n:],
+            gaps + length * of_gaps,
+        )
     assert np.abs(step[:n]).max() < 1e-9
     return d, multipliers, gaps * inverse
 
@@ -164,36 +171,52 @@ def expected_change(data, direction, mu=0):
 
 
 @jax.jit(static_argnames="method")
-def derivatives(data, start, earlier, direction, cotangent, smoothing, method):
-    """Forward and reverse, after a solve of the problem with the parameter `earlier`. Its solution
-    and its multipliers are a warm start if `start` is NaN."""
-    before = solved(data, earlier, jnp.nan_to_num(start), method=method)
-    is_warm = jnp.isnan(start[0])
-    start = jnp.where(is_warm, before[0][:-1], start)
-    warm = jax.tree.map(lambda a: jnp.where(is_warm, a, jnp.zeros_like(a)), before[1])
+def derivatives(data, p, start, warm, direction, cotangent, smoothing, method):
+    """The offset and the solution, and derivatives in forward and in reverse mode."""
     given = {"method": method, "warm_start": warm, "smoothing": smoothing}
-    function = lambda p: solved(data, p, start, **given)
-    found, linear, sol = jax.linearize(function, 0 * direction, has_aux=True)
-    return sol.success, found, linear(direction), jax.linear_transpose(linear, direction)(cotangent)[0]
+    found, linear, sol = jax.linearize(lambda p: solved(data, p, start, **given), p, has_aux=True)
+    (reverse,) = jax.linear_transpose(linear, p)(jnp.append(cotangent, 0))
+    return found[:-1], sol, linear(direction), reverse
 
 
-def errors(kind, n, method, seed, mu=None, starts=STARTS):
-    """For each kind of start, the largest relative error in either mode; None if it is unsolved."""
-    dtype = jnp.zeros(()).dtype
-    eps, count, results = float(jnp.finfo(dtype).eps), parameter_count(n), {}
-    for start in starts:
-        data = draw(kind, n, np.random.default_rng(seed), eps, start == "other units")
-        rng = np.random.default_rng([seed, 1])
-        direction, cotangent, x0 = rng.normal(size=count), rng.normal(size=n + 1), rng.normal(size=n)
-        x0 = x0 * np.nan if "warm" in start else x0 * (start != "at the solution")
-        earlier = 0.02 * rng.normal(size=count) * (start == "warm")
-        cotangent[-1] = 0
-        smoothing = None if mu is None else mu * data.factors[0]
-        given = jax.tree.map(lambda a: jnp.asarray(a, dtype), (data, x0, earlier, direction, cotangent, smoothing))
-        success, found, forward, reverse = jax.device_get(derivatives(*given, method))
-        expected = expected_change(data, direction, mu or 0)
-        scale = np.append(1 + np.abs(expected[:-1]), np.abs(data.slopes).sum() + abs(expected[-1]))
-        of_reverse = abs(reverse @ direction - cotangent @ expected) / np.linalg.norm(cotangent * scale * (np.arange(n + 1) < n))
-        results[start] = np.append(np.abs(forward - expected) / scale, of_reverse).max() if success else None
-        results[start + "_x"] = np.abs(found[:-1]).max()
-    return results
+@functools.cache
+def _no_warm_start(n, method, dtype):
+    """Zeros are a cold start, so that one compiled solver serves every kind of start."""
+    data = draw("plain", n, np.random.default_rng(0), 1e-7)
+    given = _cast((data, np.zeros(parameter_count(n)), np.zeros(n)), dtype)
+    shapes = jax.eval_shape(functools.partial(solved, method=method), *given)[1]
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def _cast(tree, dtype):
+    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
+
+
+def error(kind, start, n, method, seed, mu=None):
+    """The largest relative error of a derivative in either mode, or None if the solve failed."""
+    dtype, count = jnp.zeros(()).dtype, parameter_count(n)
+    rng = np.random.default_rng(seed)
+    data = draw(kind, n, rng, float(jnp.finfo(dtype).eps), start == "other units")
+    direction, cotangent = rng.normal(size=count), rng.normal(size=n)
+    smoothing = None if mu is None else mu * data.factors[0]
+
+    def run(p, x0, warm):
+        first, last = _cast(((data, p, x0), (direction, cotangent, smoothing)), dtype)
+        return derivatives(*first, warm, *last, method)
+
+    x0, warm = rng.normal(size=n) * (start != "at the solution"), _no_warm_start(n, method, dtype)
+    if "warm" in start:
+        x0, warm, *_ = run(0.02 * rng.normal(size=count) * (start == "warm"), x0, warm)
+    _, sol, forward, reverse = jax.device_get(run(np.zeros(count), x0, warm))
+    if not sol.success:
+        return None
+    expected = expected_change(data, direction, mu or 0)
+    scale = np.abs(expected) + np.append(np.ones(n), np.abs(data.slopes).sum())
+    of_reverse = abs(reverse @ direction - cotangent @ expected[:n])
+    of_reverse /= np.linalg.norm(cotangent * scale[:n])
+    return np.append(np.abs(forward - expected) / scale, of_reverse).max()
+
+
+def errors(n, method, seeds, mu=None, kinds=KINDS):
+    cases = itertools.product(kinds, STARTS, seeds)
+    return {case: error(*case[:2], n, method, case[2], mu) for case in cases}

@@ -22,6 +22,7 @@ from jaxsqp._src.tracing.layout import Layout
 
 inf, root5 = np.inf, 5**0.5
 ROWS = 4
+NUDGES = np.r_[0, np.logspace(-14, -3, 23)]
 
 
 @dataclasses.dataclass
@@ -220,21 +221,34 @@ def _solve_case(hessian, x0, bounds, index):
     return solve(f, g, x0, h, bounds, (index,), hessian=hessian, history=True)
 
 
-def check(name, hessian):
+def check(name, hessian, nudge=0):
     case, index = ALL[name], np.int32(list(ALL).index(name))
     x0, lower, upper = (np.array(v, float) for v in (case.x0, case.lower, case.upper))
+    x0 = x0 + nudge * np.where(x0 == 0, np.abs(case.x or x0), x0)
     sol = _solve_case(hessian, x0, (lower, upper), index)
-    assert case.status is None or sol.status == case.status, sol.message
+    assert case.status is None or sol.status == case.status, (x0, sol.message)
     assert np.all((lower <= visited(sol, "x")) & (visited(sol, "x") <= upper))
     if case.x is not None and (case.status is not None or sol.success):
         expected = np.array(case.x)
         error = np.abs((abs(sol.x) if case.up_to_sign else sol.x) - expected)
-        assert np.all(error <= 1e-4 * np.where(expected == 0, 1, abs(expected))), sol.x
+        assert np.all(error <= 1e-4 * np.where(expected == 0, 1, abs(expected))), (x0, sol.x)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_hard_kinds(name, hessian):
-    check(name, hessian)
+    """From the case's own start, and from near ones that round differently."""
+    directions = np.random.default_rng(0).normal(size=(NUDGES.size, 2))
+    for nudge in NUDGES[:, None] * directions:
+        check(name, hessian, nudge)
+
+
+def test_a_slope_that_is_lost_in_the_rounding_of_f(hessian):
+    """At a = 100, b changes no digit of −exp(a) − b."""
+    for x0 in -np.random.default_rng(0).uniform(0, 3, (100, 2)):
+        index = np.int32(list(ALL).index("very low, but bounded"))
+        sol = _solve_case(hessian, x0, (np.full(2, -inf), np.array([100.0, 0])), index)
+        assert sol.success
+        assert_allclose(sol.x, [100, 0], atol=1e-4)
 
 
 @pytest.mark.parametrize("name", SADDLES)

@@ -84,3 +84,36 @@ def test_losses_are_those_of_scipy(loss):
     peer = scipy.optimize.least_squares(residuals, TRUTH, "3-point", **given, **tight)
     assert found.success
     assert_allclose([*found.x, found.fun], [*peer.x, peer.cost], rtol=1e-6)
+
+
+@pytest.mark.parametrize("loss", ["linear", "huber", "cauchy"])
+def test_the_error_of_a_slope_ignores_the_origin_in_float32(loss, float32):
+    """Beside NumPy's sandwich, with the years centred."""
+    years, rng = np.linspace(-10, 10, 200), np.random.default_rng(0)
+    data = 0.5 * years + 0.5 * rng.normal(size=(8, 200)) + 8 * (np.arange(200) % 20 == 0)
+    line = lambda p, t, y: p[0] + p[1] * t - y
+
+    def fitted(origin, y):
+        given = {"args": (years + origin, y), "loss": loss, "covariance": True}
+        return least_squares(line, None, jnp.array([-0.5 * origin, 0.5]), **given)
+
+    design, fit_all = np.c_[np.ones(200), years], jax.jit(jax.vmap(fitted, (None, 0)))
+    expected = []
+    for y in data:
+        r = scipy.optimize.least_squares(line, [0, 0.5], loss=loss, args=(years, y)).fun
+        scores, curvatures = {
+            "linear": (np.full(200, r.std()), np.ones(200)),
+            "huber": (np.clip(r, -1, 1), 1.0 * (abs(r) < 1)),
+            "cauchy": (r / (1 + r**2), (1 - r**2) / (1 + r**2) ** 2),
+        }[loss]
+        response = np.linalg.solve(design.T * curvatures @ design, design.T * scores)
+        expected.append(np.linalg.norm(response[1]) * np.sqrt(200 / 198))
+    for origin in (0.0, 100.0, 2000.0):
+        assert_allclose(fit_all(origin, data).standard_errors[:, 1], expected, rtol=0.02)
+
+
+def test_what_only_outliers_speak_of_has_an_infinite_error():
+    """Between two points that are far apart, Huber's cost is level."""
+    misses = lambda p: [p[0] - COPIES[0], p[1] - jnp.array([-5.0, 5.0])]
+    fit = least_squares(misses, None, [0.0, 1.0], loss="huber", covariance=True)
+    assert np.isfinite(fit.standard_errors[0]) and fit.standard_errors[1] == np.inf

@@ -181,7 +181,9 @@ def factorise(
     return loop(lambda carry: carry[1] < done, add_next, start)[0]
 
 
-def _add_block(vacant: WorkingSet, normals: Normals, rank: Array, threshold: float) -> tuple[WorkingSet, Array]:
+def _add_block(
+    vacant: WorkingSet, normals: Normals, rank: Array, threshold: float
+) -> tuple[WorkingSet, Array]:
     """Add constraints by rank in one QR, up to the first dependent one. Return the next rank."""
     n, constraint_count = len(vacant.basis), rank.size
     done = 2 * constraint_count
@@ -191,9 +193,7 @@ def _add_block(vacant: WorkingSet, normals: Normals, rank: Array, threshold: flo
     reflectors, scales = jnp.linalg.qr(whitened, mode="raw")
     triangle = reflectors.T  # in its upper half
     lengths = jnp.linalg.norm(whitened, axis=0)
-    usable = (ranks[:n] < done) & (
-        jnp.abs(jnp.diagonal(triangle)) > threshold * lengths
-    )
+    usable = (ranks[:n] < done) & (jnp.abs(jnp.diagonal(triangle)) > threshold * lengths)
     count = jnp.min(jnp.where(usable, n, indices(n)))
     block = (indices(n) < count)[:, None] & (indices(n) < count)[None, :]
     identity = jnp.eye(n, dtype=triangle.dtype)

@@ -270,7 +270,6 @@ def follow(
             return wanted & ~state.found & (state.passes < MOST_PASSES) & state.model.is_finite
 
         end = loop(goes_on, lambda state: _pass(oracle, path, state, may_smooth), first)
-        if __import__("os").environ.get("DBG"): jax.debug.print("passes {} found {}", end.passes, end.found)
         gaps = jnp.where(path.is_pair & (path.mu > 0), end.iterate.gaps, 0)
         at = end.model.point.x, end.iterate.multipliers, gaps
         return cast(Anchor(*at, end.system.included, end.found), dtype), end.system

@@ -1,7 +1,7 @@
 """The KKT matrix, sparse or dense.
 
-    K = [H  Aᵀ]    with C diagonal and not negative.
-        [A  −C]
+K = [H  Aᵀ]    with C diagonal and not negative.
+    [A  −C]
 """
 
 from dataclasses import replace
