@@ -87,7 +87,7 @@ CASES = {
         lambda a, b: jnp.sqrt(a) + (b - 1) ** 2, (0, 0), (0, 1), lower=(0, -inf), upper=(0, inf)
     ),
     "zero gradients at an infeasible start": Case(
-        lambda a, b: norm2(a, b) + a, (0, 0), (-1, 0), h=lambda a, b: [circle(a, b)]
+        lambda a, b: norm2(a, b) + tilt(a, b), (0, 0), lowest, h=lambda a, b: [circle(a, b)]
     ),
     "flat infeasible start": Case(
         norm2, (0, 0), (1, 1), h=lambda a, b: [a**2 * b**2 - 1], up_to_sign=True

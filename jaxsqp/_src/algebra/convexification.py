@@ -36,6 +36,8 @@ RANGE_PIVOT = 1e-2
 COUPLING_SHARE = 0.1
 # A pivot within this many ulps of the unit diagonal is rounding, not curvature.
 PIVOT_ULPS = 16
+# A reflection that only swaps two rows leaves up to this many ulps of one in the other.
+REFLECTION_ULPS = 4
 
 
 @record
@@ -105,6 +107,12 @@ def convexified(
 
     `frame` has a diagonal model of about the Hessian's size, in which the damping is measured.
     """
+    # Reflections round each column of the basis as a whole. What that leaves in the null space
+    # would move a variable that is held, and far if it is much softer than the rest.
+    sizes = jnp.abs(frame.basis)
+    rounding = REFLECTION_ULPS * jnp.finfo(sizes.dtype).eps * jnp.max(sizes, axis=0)
+    is_rounding = ~frame.occupied[:, None] & (sizes <= rounding[None, :])
+    frame = replace(frame, basis=jnp.where(is_rounding, 0, frame.basis))
     rotated = matmul(matmul(frame.basis, hessian), frame.basis.T)
     rotated += damping * jnp.eye(reach.size, dtype=reach.dtype)
     downhill = vecmat(jnp.where(frame.occupied, 0, frame.gradient), frame.basis)

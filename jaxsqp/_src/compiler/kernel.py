@@ -19,7 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxsqp._src.compiler.jaxprs import Scope, equations, shape_of
-from jaxsqp._src.control import vary_with
+from jaxsqp._src.control import in_float64, vary_with
 
 T = TypeVar("T")
 
@@ -169,4 +169,9 @@ def arrange(jitted: Any, args: Sequence[Any]) -> tuple[Callable[..., Any], Calla
         return jitted, unmarked
     results = jax.tree.structure(traced.out_info)
     pieces = in_pieces(traced.jaxpr)
-    return jax.jit(lambda *args: jax.tree.unflatten(results, pieces(*args))), unmarked
+
+    def replayed(*args: Any) -> Any:
+        with in_float64():  # or the constants of any part that is in float64 would be narrowed
+            return jax.tree.unflatten(results, pieces(*args))
+
+    return jax.jit(replayed), unmarked
