@@ -13,8 +13,10 @@ from benchmarks.batches import batched_solve
 from benchmarks.timing import isolated, race
 from benchmarks.workloads import Workload
 
-NAMES = ("HS43", "HS113", "MPC")
+NAMES = ("HS43", "HS113", "MPC", "cart-pole")
+SMOOTHING = 1e-2
 COMPARED_LANES = 8
+ROUNDS = 15
 ITERATION_LIMITS = (10, 10_000)
 
 
@@ -62,14 +64,21 @@ def measure(name: str) -> dict[str, Any]:
             batched_solve(workload, **keywords)(starts[: len(parameters)], parameters).x ** 2
         )
 
-    programs = {"solve": jax.jit(loss), "gradient": jax.jit(jax.value_and_grad(loss))}
-    timed = race({key: functools.partial(program, parameters) for key, program in programs.items()})
+    programs = {
+        "solve": loss,
+        "gradient": jax.value_and_grad(loss),
+        "smoothed": jax.value_and_grad(functools.partial(loss, smoothing=SMOOTHING)),
+    }
+    runs = {key: functools.partial(jax.jit(own), parameters) for key, own in programs.items()}
+    timed = race(runs, ROUNDS)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(timed))
     few = parameters[:COMPARED_LANES]
     ours = jax.jacrev(lambda p: batched_solve(workload)(starts[:COMPARED_LANES], p).x.sum(axis=0))(
         few
     ).swapaxes(0, 1)
     result = {
         "cost": timed["gradient"][0] / timed["solve"][0],
+        "smoothed": timed["smoothed"][0] / timed["solve"][0],
         "difference": float(np.abs(ours - _casadi_jacobians(workload)).max()),
     }
     if name == NAMES[0]:
@@ -84,9 +93,9 @@ def measure(name: str) -> dict[str, Any]:
 
 def report() -> dict[str, Any]:
     results = {name: isolated(measure, name) for name in NAMES}
-    print("\nvalue_and_grad over the solve, and the largest difference from CasADi's dx/dp")
+    print("\nvalue_and_grad over the solve, plain and smoothed; difference from CasADi's dx/dp")
     for name, row in results.items():
-        print(f"  {name:6}{row['cost']:7.2f}{row['difference']:10.1e}")
+        print(f"  {name:10}{row['cost']:7.2f}{row['smoothed']:7.2f}{row['difference']:10.1e}")
     print(
         f"working bytes of the gradient at max_iter = {ITERATION_LIMITS}: "
         f"{results[NAMES[0]]['bytes']}"

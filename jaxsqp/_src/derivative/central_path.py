@@ -41,7 +41,10 @@ RIGID = 1e-6
 LEAST_SHIFT, SHIFT_FACTOR = 1e-4, 10.0
 # Steps get this many ulps of curvature, or rounding would throw x along a flat direction.
 PROXIMAL_ULPS = 4
-# A step to where the functions are not finite is halved up to this many times.
+# A step is halved if the local model misses its end by more than this share of its length. On a
+# vehicle's plan, 0.5 let Newton's method diverge at a large mu, and 0.1 cut sound steps.
+TRUSTED_ERROR = 0.2
+# It is halved up to this many times, also where the functions are not finite.
 MOST_HALVINGS = 20
 
 
@@ -206,18 +209,34 @@ def _moved(path: _Path, state: _State, there: _Iterate) -> _State:
     )
 
 
-def _relinearised(oracle: Oracle, before: _Iterate, state: _State) -> _State:
-    """At the new iterate, or nearer to the one before if the functions are not finite there."""
+def _was_predicted(problem: Problem, before: _State, after: _State) -> Array:
+    """Whether the last model foretold ∇L and c at the new one's point. Errors and the step compare
+    in the unknowns of the scaled matrix, whose rows sum to 1."""
+    old, new, multipliers = before.model, after.model, after.iterate.multipliers
+    scale, moved = after.system.matrix.scale, new.point.x - old.point.x
+    of_gradient = old.lagrangian_gradient(moved, multipliers)
+    of_gradient -= new.lagrangian_gradient(jnp.zeros_like(moved), multipliers)
+    errors = jnp.append(of_gradient, old.constraints(moved) - new.point.constraints)[: scale.size]
+    step = jnp.append(moved, multipliers - before.iterate.multipliers)[: scale.size]
+    inverse = jnp.where(scale > 0, 1 / scale, 0)
+    rounding = problem.eps**0.5 * max_abs(new.point.x * inverse[: problem.n])
+    allowed = TRUSTED_ERROR * max_abs(step * inverse) + rounding
+    return max_abs(jnp.where(scale > 0, scale * errors, 0)) <= allowed
+
+
+def _relinearised(oracle: Oracle, before: _State, state: _State) -> _State:
+    """At the new iterate, or nearer to the one before if the model does not reach that far."""
 
     def attempt(carry: tuple[_State, Array, Array]) -> tuple[_State, Array, Array]:
         halvings, x = carry[1], state.model.point.x
         share = 0.5 ** halvings.astype(x.dtype)
-        ends = before, state.iterate
+        ends = before.iterate, state.iterate
         iterate = jax.tree.map(lambda old, new: (1 - share) * old + share * new, *ends)
         model = local_model.at(oracle, oracle.problem.clip(x + iterate.offset), iterate.multipliers)
         iterate = replace(iterate, offset=x - model.point.x + iterate.offset)
         moved = replace(state, iterate=iterate, model=model, is_last=state.is_last & (share == 1))
-        return moved, halvings + 1, model.is_finite
+        is_near = state.is_last | _was_predicted(oracle.problem, before, moved)
+        return moved, halvings + 1, model.is_finite & is_near
 
     first = state, jnp.int32(0), jnp.bool_(False)
     return loop(lambda carry: ~carry[2] & (carry[1] < MOST_HALVINGS), attempt, first)[0]
@@ -239,14 +258,13 @@ def _pass(oracle: Oracle, path: _Path, state: _State, may_smooth: bool) -> _Stat
         is_last=state.is_last & rises,
         shift=jnp.where(shifts, larger_shift, state.shift),
     )
-    after = choose(moves, _moved(path, state, there), stayed)
+    after = replace(choose(moves, _moved(path, state, there), stayed), system=system)
     if may_smooth:
         relinearises = moves & (path.mu > 0)
-        after = run_if(relinearises, lambda s: _relinearised(oracle, state.iterate, s), after)
+        after = run_if(relinearises, lambda s: _relinearised(oracle, state, s), after)
     least = solver.least_regularisation(problem.eps, path.mu)
     return replace(
         after,
-        system=system,
         regularisation=jnp.where(rises, solver.raised(state.regularisation), least),
         passes=state.passes + 1,
         found=found,
