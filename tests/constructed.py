@@ -140,7 +140,7 @@ def _central_point(data, mu):
     n, m = data.solution.size, data.bends.size
     is_pair = np.r_[np.ones(m, bool), np.zeros(m, bool), np.ones(n, bool)]
     d, multipliers, gaps = np.zeros(n), 1.0 * is_pair, np.ones(n + 2 * m)
-    for product in np.maximum(0.5 ** np.arange(80), mu):
+    for product in np.maximum(0.5 ** np.arange(300), mu):
         gradient, values, jacobian = _linearised(data, d)
         inverse = np.where(is_pair, 1 / np.where(is_pair, multipliers, 1), 0)
         right = np.r_[gradient + jacobian.T @ multipliers, values + product * inverse]
@@ -152,8 +152,9 @@ def _central_point(data, mu):
             multipliers + length * step[n:],
             gaps + length * of_gaps,
         )
-    assert np.abs(step[:n]).max() < 1e-9
-    return d, multipliers, gaps * inverse
+        if product == mu and np.abs(step[:n]).max() < 1e-10:
+            return d, multipliers, gaps * inverse
+    raise AssertionError("no central point")
 
 
 def expected_change(data, direction, mu=0):

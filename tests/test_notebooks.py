@@ -14,7 +14,12 @@ EXPECTED = {
     "01_quick_start": {"fun": (0.045674, 0.045675), "Every result is within": (0, 1e-7)},
     "02_circle_packing": {"fun +min": (-0.148205, -0.148204)},  # the best known, for ten discs
     "03_mpc": {r"(?=45 of 45)": (45, 45)},
-    "04_learning": {r"centre: \[": (0.95, 1.05), r"centre: \[ *\S+": (0.45, 0.55)},
+    "04_learning": {
+        r"centre: \[": (0.95, 1.05),
+        r"centre: \[ *\S+": (0.45, 0.55),
+        "exact gradient ends at the goal": (5.999, 6.001),
+        "smoothed gradient ends at the goal": (0.49, 0.51),
+    },
     "05_trajectory": {"the peak acceleration is": (0.495, 0.505)},
     # The truth, give or take two standard errors.
     "06_fit": {r"(?=500 of 500)": (500, 500), "clearance:": (0.226, 0.274), "dose:": (6.9, 9.1)},

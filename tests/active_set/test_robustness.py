@@ -434,3 +434,19 @@ def test_far_out_on_hyperbolas_short_steps_add_damping():
     sol = jax.vmap(lambda x0: solve(f, None, x0, hessian="exact", max_iter=60))(starts)
     assert sol.success.all()
     assert_allclose(sol.x, 0, atol=1e-7)
+
+
+@pytest.mark.parametrize("method", ["active-set", "interior", "limited-memory"])
+def test_a_prohibitive_price_excuses_no_other_variable(method, float32):
+    """Once the last supplier is priced out, the others share the load in inverse proportion to
+    their costs. Only the active-set method must get there, but none may claim it wrongly."""
+    costs = np.array([1.0, 2, 3, 6])
+
+    def shares(price):
+        f = lambda x: costs @ x[:4] ** 2 + price * x[4]
+        start = jnp.array([0.0, 0, 0, 0, 4])
+        return solve(f, None, start, lambda x: x.sum() - 4, (0, None), method=method)
+
+    sol = jax.jit(jax.vmap(shares))(np.logspace(3, 12, 28))
+    assert sol.success.all() if method == "active-set" else sol.success.any()
+    assert np.abs(sol.x[sol.success] - np.append(2 / costs, 0)).max() < 2e-2

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import distance
+from numpy import inf
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
@@ -35,6 +36,13 @@ def test_the_solution_is_exact_and_its_derivative_is_smooth(name, float32):
     x, change = jax.jit(lambda y: jax.jvp(BELOW_ZERO[name], (y,), (jnp.ones(5),)))(Y)
     assert_allclose(x, np.minimum(Y, 0), atol=1e-6)
     assert_allclose(change, slopes(soft_minimum)(Y), rtol=1e-3)
+
+
+@pytest.mark.parametrize("mu", [None, MU])
+def test_a_dense_problem_too_large_for_one_kernel_in_float32(mu, float32):
+    y = np.linspace(-1, 1, 70)
+    found = jax.jit(slopes(lambda y: project(y, None, bounds=(None, 0), smoothing=mu)))(y)
+    assert_allclose(found, slopes(soft_minimum)(y, mu or 0), rtol=1e-3, atol=1e-6)
 
 
 def test_second_derivatives():
@@ -72,22 +80,23 @@ def test_a_linear_program_on_the_simplex(method, float32):
 
 
 @pytest.mark.parametrize("method", ["active-set", "interior"])
-def test_constraints_that_leave_no_interior(method):
+def test_constraints_that_have_no_central_path(method):
     """An equality typed as two inequalities, a pinned variable, and an equality that puts its
-    variable on a bound. Each follows p, and the last variable is smoothed as if it were alone."""
+    variable on a bound each follow p. An unused variable with one bound stays. The last variable is
+    smoothed as if it were alone."""
 
     def solved(p):
         g, h = lambda x: [x[0] - p, 2 * (p - x[0])], lambda x: x[2] - p
-        bounds = jnp.array([-jnp.inf, p, -jnp.inf, -jnp.inf]), jnp.array([jnp.inf, p, p, 0])
-        f = lambda x: distance(x, jnp.array([1, 2, -1, p]))
-        return solve(f, g, jnp.zeros(4), h, bounds, smoothing=MU, method=method).x
+        bounds = jnp.array([-inf, p, -inf, -1, -inf]), jnp.array([inf, p, p, inf, 0])
+        f = lambda x: distance(x[np.array([0, 1, 2, 4])], jnp.array([1, 2, -1, p]))
+        return solve(f, g, jnp.zeros(5), h, bounds, smoothing=MU, method=method).x
 
     ps = np.linspace(-1, 1.5, 11)
-    expected = np.c_[np.ones((11, 3)), slopes(soft_minimum)(ps)]
-    assert_allclose(jax.jit(jax.vmap(jax.jacfwd(solved)))(ps), expected, rtol=1e-3)
+    expected = np.c_[np.ones((11, 3)), np.zeros(11), slopes(soft_minimum)(ps)]
+    assert_allclose(jax.jit(jax.vmap(jax.jacfwd(solved)))(ps), expected, rtol=1e-3, atol=1e-6)
 
 
-@pytest.mark.parametrize("mu", [-1e-3, np.inf, np.nan, True, "small", np.ones(2)])
+@pytest.mark.parametrize("mu", [-1e-3, inf, np.nan, True, "small", np.ones(2)])
 def test_what_is_no_mu_is_refused(mu):
     with pytest.raises(ValueError, match="smoothing="):
         project(Y, lambda x: x, smoothing=mu)

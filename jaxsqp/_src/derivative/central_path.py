@@ -37,6 +37,9 @@ DECREASE = 0.03
 # A constraint that leaves no interior would need λ = ∞, and each step closes its gap to within
 # `SETTLED`. It counts as rigid once its compliance is this share of its response.
 RIGID = 1e-6
+# The opposite is a gap that nothing stops from growing, as that of an unused variable with one
+# bound. Each step takes its λ to zero, within eps to this power. It is left at 1 / `RIGID`.
+IDLE_EXPONENT = 3 / 4
 # Where the Hessian curves down, a shift of its scaled diagonal starts here, and moves tenfold.
 LEAST_SHIFT, SHIFT_FACTOR = 1e-4, 10.0
 # Steps get this many ulps of curvature, or rounding would throw x along a flat direction.
@@ -187,17 +190,19 @@ def _is_active_set(problem: Problem, path: _Path, state: _State, there: _Iterate
     return jnp.all(jnp.where(state.active, of_multipliers, of_gaps) >= -(problem.eps**0.5))
 
 
-def _moved(path: _Path, state: _State, there: _Iterate) -> _State:
+def _moved(problem: Problem, path: _Path, state: _State, there: _Iterate) -> _State:
     here, smooths = state.iterate, path.mu > 0
     of_gaps, of_multipliers = _growths(path, here, there)
-    is_rigid = here.gaps < RIGID * path.response * here.multipliers
-    is_rigid &= smooths & (jnp.abs(of_gaps) < SETTLED)
+    give = path.response * here.multipliers
+    is_rigid = (here.gaps < RIGID * give) & (jnp.abs(of_gaps) < SETTLED)
+    is_idle = (RIGID * here.gaps > give) & (jnp.abs(of_multipliers) < problem.eps**IDLE_EXPONENT)
+    stays = smooths & (is_rigid | is_idle)
     there = _Iterate(
         there.offset,
-        jnp.where(is_rigid, here.multipliers, there.multipliers),
-        jnp.where(is_rigid, here.gaps, there.gaps),
+        jnp.where(stays, here.multipliers, there.multipliers),
+        jnp.where(stays, here.gaps, there.gaps),
     )
-    is_settled = max_abs(jnp.where(is_rigid, 0, of_gaps - 1)) <= SETTLED
+    is_settled = max_abs(jnp.where(stays, 0, of_gaps - 1)) <= SETTLED
     is_near = jnp.min(jnp.minimum(of_gaps, of_multipliers)) > -1
     return replace(
         state,
@@ -258,7 +263,7 @@ def _pass(oracle: Oracle, path: _Path, state: _State, may_smooth: bool) -> _Stat
         is_last=state.is_last & rises,
         shift=jnp.where(shifts, larger_shift, state.shift),
     )
-    after = replace(choose(moves, _moved(path, state, there), stayed), system=system)
+    after = replace(choose(moves, _moved(problem, path, state, there), stayed), system=system)
     if may_smooth:
         relinearises = moves & (path.mu > 0)
         after = run_if(relinearises, lambda s: _relinearised(oracle, state, s), after)

@@ -10,9 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra import working_set
-from jaxsqp._src.algebra.dense import diagonal_matrix, matmul, matvec, vecmat
+from jaxsqp._src.algebra.dense import (
+    BLOCKED_ORDER,
+    TINY,
+    diagonal_matrix,
+    matmul,
+    matvec,
+    pick,
+    put,
+    vecmat,
+)
 from jaxsqp._src.algebra.working_set import WorkingSet
-from jaxsqp._src.control import cast, in_float64, record, widest
+from jaxsqp._src.control import cast, in_float64, record, repeat, widest
 from jaxsqp._src.derivative import local_model
 from jaxsqp._src.derivative.local_model import Anchor
 from jaxsqp._src.driver.state import Report
@@ -50,6 +59,17 @@ def _shortest_step(working: WorkingSet, changes: Array) -> Array:
     return vecmat(matvec(working.dual, working.gather(changes)), working.basis)
 
 
+def _reduced(hessian: Array, null: Array, count: Array) -> Array:
+    """ZᵀHZ, where the first `count` rows of Zᵀ are zero. A loop can skip those."""
+    if null.size <= TINY or len(null) >= BLOCKED_ORDER:
+        return matmul(matmul(null, hessian), null.T)
+
+    def add_row(k: Array, rows: Array) -> Array:
+        return put(rows, count + k, matvec(null, vecmat(pick(null, count + k), hessian)))
+
+    return repeat(len(null) - count, add_row, jnp.zeros_like(hessian))
+
+
 def factorise(oracle: Oracle, report: Report, converged: Array) -> tuple[Anchor, DenseSystem]:
     problem, x, multipliers = oracle.problem, report.x, report.multipliers
     point = oracle.linearise(x)
@@ -73,7 +93,7 @@ def factorise(oracle: Oracle, report: Report, converged: Array) -> tuple[Anchor,
         first = (multipliers != 0) | (problem.is_h & wanted)
         frame = working_set.factorise(basis, point.x, point, wanted, first, rounding)
         null = jnp.where(frame.occupied[:, None], 0, frame.basis)
-        reduced = matmul(matmul(null, hessian), null.T)
+        reduced = _reduced(hessian, null, frame.count)
         terms = matvec(jnp.abs(null), matvec(jnp.abs(hessian), jnp.sum(jnp.abs(null), axis=0)))
         curved = jnp.max(jnp.abs(reduced), axis=1) > rounding * terms
         equations = replace(point, constraints=point.x, jacobian=reduced)

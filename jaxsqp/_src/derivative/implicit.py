@@ -32,7 +32,7 @@ from jaxsqp._src.model.oracle import Oracle
 from jaxsqp._src.options import Settings
 from jaxsqp._src.status import Status
 
-_SOLVERS = {
+_SOLVERS: dict[type, Callable[..., Array]] = {
     barrier_system.BarrierSystem: barrier_system.solve,
     dense_system.DenseSystem: dense_system.solve,
     iterative_system.IterativeSystem: iterative_system.solve,
@@ -240,7 +240,9 @@ def _attach_jvp(
     settings: Settings, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[_Root, _Root]:
     oracle = _unchecked(primals[0])
-    anchor, system = _factorised(settings, *lax.stop_gradient((oracle, *primals[1:])))
+    anchor, system = _factorised(
+        settings, lax.stop_gradient(oracle), *lax.stop_gradient(primals[1:])
+    )
     return _attach(settings, *primals), _tangent(settings, oracle, anchor, system, tangents[0])[1]
 
 

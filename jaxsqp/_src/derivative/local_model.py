@@ -87,7 +87,7 @@ def kinds(problem: Problem, model: LocalModel, report: Report) -> tuple[Array, A
 
 def is_sound(problem: Problem, model: LocalModel, report: Report) -> Array:
     """Whether the sparse patterns have missed no entry."""
-    if problem.structure is None:
+    if model.checksum is None:
         return jnp.bool_(True)
     point, rows = model.point, jnp.logical_or(*kinds(problem, model, report))[: problem.general]
     jacobian, checksum = point.jacobian.only_rows(rows), jnp.where(rows, point.checksum, 0)

@@ -60,5 +60,7 @@ def errors(problem: Problem, state: State, local: Local, multipliers: Array, ste
     yardsticks = Yardsticks(
         local.size, local.reach, local.scale, local.margin, known.response, known.peak, negligible
     )
-    *found, unopposed = stopping.kkt_errors(problem, local.point, multipliers, yardsticks)
-    return Errors(local.infeasibility, *found, step, unopposed)
+    relative, at_floor, absolute, unopposed = stopping.kkt_errors(
+        problem, local.point, multipliers, yardsticks
+    )
+    return Errors(local.infeasibility, relative, at_floor, absolute, step, unopposed)
