@@ -12,6 +12,8 @@ if version("jaxlib").startswith("0.10."):  # whose older code generator takes ha
 # The caller's flags come last, so they win.
 os.environ["XLA_FLAGS"] = " ".join([*flags, os.environ.get("XLA_FLAGS", "")]).strip()
 os.environ["MPLBACKEND"] = "agg"
+# With a worker on every core, LAPACK's waiting threads make small solves ten times slower.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import pytest

@@ -247,9 +247,9 @@ def members(name, disguise, count):
     return jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
 
 
-def sweep(name, disguise, hessian, dtype, count):
-    """The solutions of `count` members, and which of them are at a minimum."""
-    problems, minima = members(name, disguise, count)
+def sweep(name, disguise, hessian, dtype, count, lanes=slice(None)):
+    """The solutions of these of `count` members, and which of them are at a minimum."""
+    problems, minima = jax.tree.map(lambda leaf: leaf[lanes], members(name, disguise, count))
     problems = {k: v.astype(dtype) if v.dtype == float else v for k, v in problems.items()}
     sol = jax.device_get(_solve_all(problems, hessian))
     errors = abs((sol.fun / problems["f"])[:, None] - minima) / (1 + abs(minima))

@@ -23,6 +23,15 @@ def test_no_success_is_false_and_nearly_all_are_solved(name, dtype, hessian):
     assert unsolved <= MEMBERS * len(families.DISGUISES) / 100
 
 
+def test_a_multiplier_that_was_once_huge_excuses_no_later_gradient():
+    """Near the corner of x·y <= 0, rounding gives one of 1e8 from about one start in a hundred."""
+    for first in range(0, 600, MEMBERS):
+        lanes = slice(first, first + MEMBERS)
+        given = "a corner as an inequality", "shifted", "bfgs", np.float32
+        sol, right = families.sweep(*given, 600, lanes)
+        assert not np.any(sol.success & ~right)
+
+
 @jax.jit
 @jax.vmap
 def slopes_on_circle(start, y, unit):

@@ -66,3 +66,36 @@ def test_a_vehicle_in_float32_beside_float64_and_differences():
     with jax.enable_x64(False):
         narrow = [gradients(mu) for mu in mus]
     assert_allclose(narrow, wide, rtol=1e-2, atol=1e-3, equal_nan=False)
+
+
+def test_a_state_limit_that_is_all_but_active_along_an_arc():
+    """Bryson and Denham's problem. On a grid, the arc sags just below its limit, and only
+    its ends are active. The derivative of its middle can then be far from 1."""
+    count = 100
+
+    def middle(limit):
+        def h(z):
+            x, v, u = z
+            moves = jnp.diff(x) - (v[1:] + v[:-1]) / (2 * count), jnp.diff(v) - u / count
+            return [*moves, x[0], x[-1], v[0] - 1, v[-1] + 1]
+
+        start = jnp.zeros(count + 1), jnp.zeros(count + 1), jnp.zeros(count)
+        sol = solve(lambda z: jnp.mean(z[2] ** 2), lambda z: z[0] - limit, start, h, tol=1e-11)
+        return sol.x[0][count // 2]
+
+    limits, run = np.linspace(0.05, 0.15, 13), jax.jit(jax.vmap(jax.value_and_grad(middle)))
+    differences = (run(limits + 1e-6)[0] - run(limits - 1e-6)[0]) / 2e-6
+    assert differences.max() > 2
+    assert_allclose(run(limits)[1], differences, rtol=2e-2)
+
+
+def test_ties_count_as_active_even_if_they_outnumber_the_variables(float32):
+    """Each target lies on the corner of three half-planes, which all move with the parameter."""
+    corners = np.random.default_rng(0).normal(size=(60, 2))
+
+    def nearest(shift):
+        gaps = lambda x: x - corners - shift
+        g = lambda x: [gaps(x), gaps(x).sum(axis=1)]
+        return solve(lambda x: jnp.sum((x - corners) ** 2), g, 0 * corners).x
+
+    assert_allclose(jax.jit(jax.jacfwd(nearest))(0.0), 1, rtol=1e-3)

@@ -29,7 +29,10 @@ RIGID_EXPONENT = 3 / 2
 
 
 def factorisation_of(problem: Problem) -> Factorisation:
-    return Condensed() if problem.structure is None else problem.structure.factorisation
+    if problem.structure is None:
+        return Condensed()
+    # An active inequality has C = 0 here, so its pivot needs the same care as an equality's.
+    return replace(problem.structure.factorisation, inequalities=0)
 
 
 def _sides(by_constraint: Array, jacobian: Matrix) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ back on its hyperbola, as in the smoothing methods of Chen, Harker, Kanzow and S
 With mu = 0 the point is the solution itself, and the question is which constraints are active. A
 solve that ends at a small s·λ leaves that open. A set is right if the step that holds it keeps its
 multipliers and all other gaps positive. While it is wrong, the same Newton steps lower s·λ on the
-local quadratic model, which needs no evaluation.
+local quadratic model, which needs no evaluation. A constraint that is left with neither a gap nor a
+multiplier is a tie, and counts as active: a state that rests on its limit then follows that limit.
 """
 
 from dataclasses import replace
@@ -34,8 +35,12 @@ MOST_PASSES = 80
 SETTLED = 1e-2
 # With mu = 0, a step aims at this share of the last product.
 DECREASE = 0.03
-# A constraint that leaves no interior would need λ = ∞, and each step closes its gap to within
-# `SETTLED`. It counts as rigid once its compliance is this share of its response.
+# Within this share of its value at the solution, a gap or a multiplier is zero. Those of a tie are
+# about √tol there, so what is left is no more than tol.
+TIE = 1e-3
+# A constraint is rigid if its compliance is this share of its response. Ties get that much, since
+# they may outnumber the variables. And a constraint that leaves no interior is left there: it would
+# need λ = ∞, and each step closes its gap to within `SETTLED`.
 RIGID = 1e-6
 # The opposite is a gap that nothing stops from growing, as that of an unused variable with one
 # bound. Each step takes its λ to zero, within eps to this power. It is left at 1 / `RIGID`.
@@ -78,6 +83,7 @@ class _State:
     target: Array  # the product that the next step aims at
     is_last: Array  # the next factors are for the derivative, unless they fail a test
     active: Array  # the set that they hold, if mu = 0
+    tied: Array  # none, until that set has passed
     shift: Array
     regularisation: Array
     passes: Array
@@ -125,6 +131,7 @@ def _start(problem: Problem, model: LocalModel, report: Report, mu: Array) -> tu
         target=product,
         is_last=mu == 0,
         active=gaps < response * multipliers,
+        tied=jnp.zeros_like(is_pair),
         shift=jnp.zeros_like(mu),
         regularisation=solver.least_regularisation(problem.eps, mu),
         passes=jnp.int32(0),
@@ -139,8 +146,9 @@ def _holds_set(path: _Path, state: _State) -> Array:
 def _factorised(problem: Problem, path: _Path, state: _State) -> tuple[BarrierSystem, Kkt, Array]:
     """The system, the regularised matrix that its factors are of, and whether that curves down."""
     iterate, model, holds = state.iterate, state.model, _holds_set(path, state)
-    included = path.is_equality | (path.is_pair & (state.active | ~holds))
+    included = path.is_equality | (path.is_pair & (state.active | state.tied | ~holds))
     compliance = jnp.where(path.is_pair & ~holds, iterate.gaps / iterate.multipliers, 0)
+    compliance = jnp.where(state.tied, RIGID * path.response, compliance)
     system = barrier_system.assembled(
         problem, model.hessian, model.point.jacobian, included, compliance, path.scales
     )
@@ -184,10 +192,11 @@ def _growths(path: _Path, here: _Iterate, there: _Iterate) -> tuple[Array, Array
     return jnp.where(path.is_pair, of_gaps, 1), jnp.where(path.is_pair, of_multipliers, 1)
 
 
-def _is_active_set(problem: Problem, path: _Path, state: _State, there: _Iterate) -> Array:
-    """A sign may be wrong by √eps of its value before the step, so either side of a tie passes."""
+def _judged(path: _Path, state: _State, there: _Iterate) -> tuple[Array, Array]:
+    """Whether the set that this step held is the active set, and which constraints are ties."""
     of_gaps, of_multipliers = _growths(path, state.iterate, there)
-    return jnp.all(jnp.where(state.active, of_multipliers, of_gaps) >= -(problem.eps**0.5))
+    left = jnp.where(state.active, of_multipliers, of_gaps)
+    return jnp.all(left >= -TIE), left <= TIE
 
 
 def _moved(problem: Problem, path: _Path, state: _State, there: _Iterate) -> _State:
@@ -254,13 +263,17 @@ def _pass(oracle: Oracle, path: _Path, state: _State, may_smooth: bool) -> _Stat
     shifts = curves_down & ~state.is_last
     rises = ~is_accurate & ~shifts & solver.can_rise(state.regularisation)
     moves = is_accurate & ~shifts & ~state.is_last
-    found = is_accurate & state.is_last & (~holds | _is_active_set(problem, path, state, there))
+    is_usable, is_tested = is_accurate & state.is_last, holds & ~jnp.any(state.tied)
+    is_right, ties = _judged(path, state, there)
+    passes = is_usable & is_tested & is_right
+    adds_ties = passes & jnp.any(ties)
 
     larger_shift = jnp.maximum(SHIFT_FACTOR * state.shift, LEAST_SHIFT)
     stayed = replace(
         state,
-        iterate=choose(found & holds, there, state.iterate),
-        is_last=state.is_last & rises,
+        iterate=choose(passes, there, state.iterate),
+        is_last=(state.is_last & rises) | adds_ties,
+        tied=jnp.where(passes, ties, state.tied),
         shift=jnp.where(shifts, larger_shift, state.shift),
     )
     after = replace(choose(moves, _moved(problem, path, state, there), stayed), system=system)
@@ -272,7 +285,7 @@ def _pass(oracle: Oracle, path: _Path, state: _State, may_smooth: bool) -> _Stat
         after,
         regularisation=jnp.where(rises, solver.raised(state.regularisation), least),
         passes=state.passes + 1,
-        found=found,
+        found=(is_usable & ~is_tested) | (passes & ~adds_ties),
     )
 
 

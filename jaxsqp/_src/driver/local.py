@@ -57,8 +57,12 @@ def build(problem: Problem, state: State) -> Local:
 def errors(problem: Problem, state: State, local: Local, multipliers: Array, step: Array) -> Errors:
     """With these multipliers, and a next step that is this share of the size of x."""
     known, negligible = state.scales, scaling.negligible_change(state)
+    # The response was measured with earlier multipliers, which may have been far larger than these.
+    of_constraints = jnp.abs(multipliers[: problem.general]) @ known.bend / local.size
+    response = jnp.minimum(known.response, known.response_of_f + of_constraints)
+    response = jnp.where(state.restoring, known.response, response)
     yardsticks = Yardsticks(
-        local.size, local.reach, local.scale, local.margin, known.response, known.peak, negligible
+        local.size, local.reach, local.scale, local.margin, response, known.peak, negligible
     )
     relative, at_floor, absolute, unopposed = stopping.kkt_errors(
         problem, local.point, multipliers, yardsticks

@@ -41,6 +41,7 @@ def unmeasured(problem: Problem, x0: Array) -> Scales:
         steepest=zeros,
         heights=jnp.zeros(1 + problem.general, x0.dtype),
         response=zeros,
+        response_of_f=zeros,
         bend=by_constraint[: problem.general],
         peak=zeros[0],
         first_extent=by_constraint,
@@ -110,9 +111,13 @@ def measured(problem: Problem, state: State, there: Point, change: Array) -> Sca
     known, here, size, probes = state.scales, state.point, state.size, state.phase == PROBE
     shortest = problem.eps**PROBE_EXPONENT
     length = jnp.maximum(max_abs((there.x - here.x) / size), shortest)
-    is_local = jnp.isfinite(change) & (length <= LONGEST_SECANT)
-    response = jnp.where(is_local, jnp.abs(change) / length, 0)
-    response = jnp.maximum(response, jnp.where(probes | (length > shortest), 0, known.response))
+
+    def rate(change: Array, before: Array) -> Array:
+        is_local = jnp.isfinite(change) & (length <= LONGEST_SECANT)
+        kept = jnp.where(probes | (length > shortest), 0, before)
+        return jnp.maximum(jnp.where(is_local, jnp.abs(change) / length, 0), kept)
+
+    response = rate(change, known.response)
     turn = replace(here, jacobian=there.jacobian - here.jacobian).abs_times(size)
     bend = turn[: problem.general] / length
     bend = jnp.where(probes, bend, jnp.maximum(known.bend, bend))
@@ -122,6 +127,7 @@ def measured(problem: Problem, state: State, there: Point, change: Array) -> Sca
     return replace(
         known,
         response=response,
+        response_of_f=rate(there.gradient - here.gradient, known.response_of_f),
         bend=jnp.where(jnp.isfinite(bend), bend, known.bend),
         peak=jnp.where(first, peak, jnp.maximum(known.peak, peak)),
     )

@@ -57,6 +57,7 @@ class Scales:
     steepest: Array  # the largest |∇f| so far
     heights: Array  # how large f, g and h have been, beside any one variable's part
     response: Array  # how much each entry of ∇L changes when x moves by its own size
+    response_of_f: Array  # the same for ∇f
     bend: Array  # the most that g and h have been seen to curve over that distance
     peak: Array  # the largest change of f over that distance seen anywhere
     first_extent: Array  # each constraint's magnitude around the start

@@ -148,7 +148,8 @@ def assess(
 
     def whole_test(_: object) -> tuple[Array, Array, Array, Array, Array]:
         response = abs(hessian).times(size)
-        measured = replace(state, scales=replace(state.scales, response=response))
+        scales = replace(state.scales, response=response, response_of_f=response)
+        measured = replace(state, scales=scales)
         distance = jnp.where(level, 0, _distance(view, step))
         errors = localising.errors(problem, measured, local, multipliers, distance)
         terms = jnp.abs(point.gradient) + abs(point.jacobian).combine(jnp.abs(iterate.duals))

@@ -79,7 +79,9 @@ def refine(
         solution = last.solution + approximate(last.residual)
         residual = right - times(solution)
         error = error_of(solution, residual)
-        improved = error < last.error
+        # A componentwise error stays level until the residual is below the smallest terms.
+        shrinks = (last.error > slack) & (max_abs(residual) < max_abs(last.residual))
+        improved = (error < last.error) | shrinks
         kept = choose(improved, (solution, error), (last.solution, last.error))
         return _Refinement(kept[0], residual, kept[1], improved, last.count + 1)
 
@@ -144,12 +146,7 @@ def for_step(
 
 
 def for_derivative(
-    how: Factorisation,
-    matrix: Kkt,
-    factors: Any,
-    right: Array,
-    eps: float,
-    most: Array | int = DERIVATIVE_SOLVES,
+    how: Factorisation, matrix: Kkt, factors: Any, right: Array, eps: float
 ) -> Refined:
     """A solution that is accurate in every component: |b − Kx| <= goal · (|K||x| + |b|), after
     Oettli and Prager. b is known to `eps`, and the factors may be those of a nearby matrix."""
@@ -163,4 +160,4 @@ def for_derivative(
         rounding = DATA_ULPS * eps * jnp.minimum(size, eps**0.5 * terms)
         return jnp.max(ratio(jnp.abs(residual), goal * terms + rounding))
 
-    return _solve(how, matrix, factors, right, error_of, DERIVATIVE_SLACK, most)
+    return _solve(how, matrix, factors, right, error_of, DERIVATIVE_SLACK, DERIVATIVE_SOLVES)
