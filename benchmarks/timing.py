@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -36,13 +37,21 @@ def peak_megabytes() -> float:
         return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) / 1e3
 
 
-def isolated(function: Callable[..., Any], *args: Any, cores: int = 1, devices: int = 1) -> Any:
+def isolated(
+    function: Callable[..., Any],
+    *args: Any,
+    cores: int = 1,
+    devices: int = 1,
+    first_on_path: Path | None = None,
+) -> Any:
     """`function(*args)` in a fresh float64 process, pinned to `cores` cores if possible."""
+    module = sys.modules[function.__module__].__spec__.name  # which may be running as a script
     code = (
-        "import json, os\n"
+        "import json, os, sys\n"
+        f"sys.path[:0] = {[str(first_on_path)] if first_on_path else []}\n"
         "if hasattr(os, 'sched_setaffinity'):\n"
         f"    os.sched_setaffinity(0, json.loads(os.environ['BENCHMARK_CORES'])[:{cores}])\n"
-        f"from {function.__module__} import {function.__name__} as measure\n"
+        f"from {module} import {function.__name__} as measure\n"
         f"print('\\n{RESULT_MARK}' + json.dumps(measure(*{args!r})))"
     )
     available = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
