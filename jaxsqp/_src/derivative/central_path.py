@@ -2,8 +2,9 @@
 
     ∇L(x, λ) = 0,    h(x) = 0,    c(x) + s = 0,    s·λ = mu    for each inequality and bound c
 
-With mu > 0, Newton's method finds it. Each step is taken in full, and each pair (s, λ) is then put
-back on its hyperbola, as in the smoothing methods of Chen, Harker, Kanzow and Smale.
+With mu > 0, Newton's method finds it. No step is cut to keep s and λ positive: each pair is put
+back on its hyperbola, as in the smoothing methods of Chen, Harker, Kanzow and Smale. A step is
+halved only if it outruns the local model.
 
 With mu = 0 the point is the solution itself, and the question is which constraints are active. A
 solve that ends at a small s·λ leaves that open. A set is right if the step that holds it keeps its

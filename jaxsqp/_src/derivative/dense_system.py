@@ -26,13 +26,14 @@ from jaxsqp._src.derivative import local_model
 from jaxsqp._src.derivative.local_model import Anchor
 from jaxsqp._src.driver.state import Report
 from jaxsqp._src.kkt import scaling
+from jaxsqp._src.kkt.solver import DATA_ULPS
 from jaxsqp._src.model.oracle import Oracle
 from jaxsqp._src.model.problem import Point
 from jaxsqp._src.sparse.matrix import Symmetric, as_matrix
 
-# Curvature or a slope within this many ulps of the terms that form it is rounding. The functions'
-# own ulps count once, and those of the factorisation far more often.
-DATA_ULPS, ARITHMETIC_ULPS = 4, 256
+# Curvature or a slope is rounding if it is within `DATA_ULPS` of the terms that form it, in the
+# functions' precision, plus this many ulps in that of the factorisation.
+ARITHMETIC_ULPS = 256
 
 
 @record

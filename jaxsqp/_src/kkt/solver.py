@@ -42,8 +42,8 @@ DERIVATIVE_SOLVES = 50
 DERIVATIVE_GROWTH = 9 / 16
 # An equation whose terms all but vanish is judged beside eps to this power of the largest.
 LEAST_TERMS = 3 / 8
-# A right side is known to this many ulps of the functions' precision. Dependent equations can
-# disagree by as much.
+# What the functions give is known to this many ulps of their precision. The right sides of
+# dependent equations can disagree by as much.
 DATA_ULPS = 4
 
 Error = Callable[[Array, Array], Array]  # of a solution, given its residual
