@@ -36,10 +36,10 @@ INLINABLE = frozenset(
     ceil clamp closed_call concatenate cond convert_element_type copy cos cosh cumprod cumsum
     custom_jvp_call custom_vjp_call custom_vmap_call digamma div dot_general dynamic_slice
     dynamic_update_slice empty2 eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
-    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not or pad platform_index pow
-    pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
-    rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
-    tanh tile transpose unstack while xor
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg not optimization_barrier or pad
+    platform_index pow pvary reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem
+    reshape rev round rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh tile transpose unstack while xor
     """.split()
 )
 

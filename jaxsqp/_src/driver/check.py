@@ -14,9 +14,9 @@ from jax import Array
 from jaxsqp._src.algebra.dense import irregular_vector, max_abs, pick
 from jaxsqp._src.driver import scaling
 from jaxsqp._src.driver.state import Check, Local, Report, State
+from jaxsqp._src.driver.transitions import Event
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.stopping import DIVERGENCE
-from jaxsqp._src.status import Status
 
 # How far the attempts start from the incumbent, over each variable's span. Tangent constraints
 # hold to tolerance for some way from where they touch, which in float32 takes the longer distance
@@ -52,12 +52,12 @@ def is_degenerate(local: Local, response: Array) -> Array:
 
 def none(x: Array) -> Check:
     unbeaten, zero = jnp.full_like(x[0], jnp.inf), jnp.int32(0)
-    return Check(jnp.int32(Status.RUNNING), zero, zero, jnp.ones_like(x), unbeaten, unbeaten)
+    return Check(jnp.int32(Event.STEP), zero, zero, jnp.ones_like(x), unbeaten, unbeaten)
 
 
 def defends_f(state: State) -> Array:
     """Whether it takes a lower f to beat the incumbent, and not less violation."""
-    return (state.best.shortfall == 0) | (state.check.pending == int(Status.CONVERGED))
+    return (state.best.shortfall == 0) | (state.check.pending == int(Event.SOLVED))
 
 
 def least_gain(problem: Problem, state: State, local: Local, current: Report) -> Array:
@@ -74,7 +74,7 @@ def finds_better(state: State, current: Report, least_gain: Array, converged: Ar
     """Whether the current point refutes the pending status. It must beat every earlier check too,
     or a gain that the next steps give back could be found for ever."""
     known = state.check
-    mends = converged & (known.pending != int(Status.CONVERGED))
+    mends = converged & (known.pending != int(Event.SOLVED))
     lower = current.fun < jnp.where(mends, state.best.fun + least_gain, known.fun - least_gain)
     lower &= (current.shortfall == 0) | converged
     nearer = (current.shortfall < known.shortfall / 2) | mends
@@ -90,7 +90,7 @@ def _offset(state: State, attempt: Array) -> Array:
 def is_spent(state: State) -> Array:
     """Whether the current attempt has nothing more to show."""
     distance = max_abs((state.point.x - state.best.x) / _offset(state, state.check.attempts - 1))
-    returned = (distance < RETURNED) & (state.check.pending == int(Status.CONVERGED))
+    returned = (distance < RETURNED) & (state.check.pending == int(Event.SOLVED))
     return (returned & (state.check.steps > 0)) | (
         state.check.steps > SPARE_STEPS + state.iterations // len(DISTANCES)
     )
@@ -101,18 +101,18 @@ def has_attempts_left(state: State) -> Array:
 
 
 def upheld(state: State, least_gain: Array) -> Array:
-    """The status once no attempt has refuted it. A solve that an earlier check had led to a lower
+    """The event once no attempt has refuted it. A solve that an earlier check had led to a lower
     f, and that has climbed back, has not converged."""
     known = state.check
-    climbed = (known.pending == int(Status.CONVERGED)) & (state.best.fun > known.fun + least_gain)
-    return jnp.where(climbed, int(Status.STALLED), known.pending)
+    climbed = (known.pending == int(Event.SOLVED)) & (state.best.fun > known.fun + least_gain)
+    return jnp.where(climbed, int(Event.EXHAUSTED), known.pending)
 
 
 def noting(state: State, best: Report, pending: Array, unopposed: Array) -> Check:
     """As a check begins or ends with this incumbent. A variable whose gradient nothing opposes may
     be far larger than was thought, so it is moved far enough to matter to f."""
     known, scales = state.check, state.scales
-    fun = jnp.where((best.shortfall == 0) | (pending == int(Status.CONVERGED)), best.fun, jnp.inf)
+    fun = jnp.where((best.shortfall == 0) | (pending == int(Event.SOLVED)), best.fun, jnp.inf)
     span = jnp.maximum(scales.span, jnp.where(unopposed, scales.peak / scales.steepest, 0))
     return replace(
         known,

@@ -5,7 +5,8 @@ A method never calls the user's functions. It proposes points, and is handed the
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,6 +15,18 @@ from jaxsqp._src.control import record
 from jaxsqp._src.driver.state import Local, Report, State
 from jaxsqp._src.logbook import History
 from jaxsqp._src.model.problem import Point, Problem, Values
+
+Linearise = Callable[[Array], Point]
+
+
+class Evaluations(Protocol):
+    """What a lean iteration, which is a loop of its own, may ask of the driver."""
+
+    def linearise(self, x: Array) -> Point: ...
+
+    def hessian(self, x: Array, multipliers: Array) -> Any: ...
+
+    def show(self, state: State, is_new: Array) -> None: ...
 
 
 @record
@@ -82,6 +95,17 @@ class Method(abc.ABC):
     takes_checks: ClassVar[bool] = True
     # Whether it works in float64 on a float32 problem.
     needs_float64: ClassVar[bool] = False
+    # Whether it begins with an iteration that has no safeguards, whose state is `State.lean`.
+    has_lean: ClassVar[bool] = False
+
+    def blank_lean(self, problem: Problem, x0: Array, multipliers: Array) -> Any:
+        return None
+
+    def iterate_lean(
+        self, problem: Problem, run: Evaluations, state: State, passes: Array | int | None
+    ) -> State:
+        """For as long as the mode is LEAN, or for this many passes."""
+        return state
 
     def bulk(self, n: int, general: int) -> int:
         """The entries of its largest array, or of what costs as much to work on."""

@@ -8,9 +8,9 @@ from jax import Array
 from jaxsqp._src.algebra.dense import ratio
 from jaxsqp._src.control import run_if
 from jaxsqp._src.driver import restoration, scaling
-from jaxsqp._src.driver.state import Local, State
+from jaxsqp._src.driver.state import Local, Scales, State
 from jaxsqp._src.model import stopping
-from jaxsqp._src.model.problem import Problem
+from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.model.stopping import Errors, Yardsticks
 from jaxsqp._src.sparse.matrix import only_rows
 
@@ -21,8 +21,9 @@ def without_identities(problem: Problem, constraints: Array, noise: Array) -> Ar
     return jnp.where(jnp.abs(constraints) < noise, constant, constraints)
 
 
-def build(problem: Problem, state: State) -> Local:
-    point, size, known, eps = state.point, state.size, state.scales, problem.eps
+def measured(problem: Problem, point: Point, known: Scales) -> Local:
+    """With f as the objective."""
+    size, eps = known.size(point.x), problem.eps
     scale = point.abs_times(size)
     # A huge multiplier on a gradient that is only rounding would balance any ∇f.
     noise = problem.padded(stopping.NOISE_ULPS * eps * point.terms)
@@ -36,15 +37,11 @@ def build(problem: Problem, state: State) -> Local:
     margin = jnp.where(problem.is_bound, 0, stopping.MARGIN_ULPS * eps * scale)
     tolerance = stopping.constraint_tolerance(scale, known.first_extent, problem.limits.tol, eps)
     violations = problem.violations(point.constraints)
-
-    residuals = restoration.residuals(problem, point.constraints, margin)
-    pull = state.restoration.weights**2 * residuals
-    gradient = run_if(state.restoring, lambda _: point.combine(pull), point.gradient)
     return Local(
-        point=replace(point, gradient=gradient),
-        objective=jnp.where(state.restoring, restoration.objective(state, residuals), point.fun),
+        point=point,
+        objective=point.fun,
         size=size,
-        reach=state.reach,
+        reach=known.reach(point.x),
         scale=scale,
         margin=margin,
         tolerance=tolerance,
@@ -52,6 +49,17 @@ def build(problem: Problem, state: State) -> Local:
         violations=violations,
         infeasibility=jnp.max(ratio(violations, tolerance)),
     )
+
+
+def build(problem: Problem, state: State) -> Local:
+    """With the objective of the current mode."""
+    local = measured(problem, state.point, state.scales)
+    point = local.point
+    residuals = restoration.residuals(problem, point.constraints, local.margin)
+    pull = state.restoration.weights**2 * residuals
+    gradient = run_if(state.restoring, lambda _: point.combine(pull), point.gradient)
+    objective = jnp.where(state.restoring, restoration.objective(state, residuals), point.fun)
+    return replace(local, point=replace(point, gradient=gradient), objective=objective)
 
 
 def errors(problem: Problem, state: State, local: Local, multipliers: Array, step: Array) -> Errors:

@@ -1,5 +1,6 @@
-"""The solver's loop. Each kind of evaluation has one call site here, and no method has any.
+"""The solver's loop. Each kind of evaluation has one call site in it.
 
+    the method's lean iteration, if it has one and for as long as that is healthy
     until the status is known:
         first derivatives, as often as the phases ask       (stages.request, stages.receive)
         second derivatives, if they are wanted
@@ -10,6 +11,7 @@
 A `Runner` decides what becomes of this: one traced program, or Python calling compiled stages.
 """
 
+import functools
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -26,7 +28,7 @@ from jaxsqp._src.driver import stages, start
 from jaxsqp._src.driver.contract import Method, Outcome, Trial, WarmStart
 from jaxsqp._src.driver.state import CURVATURE, State
 from jaxsqp._src.model.oracle import Oracle
-from jaxsqp._src.model.problem import Problem
+from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.options import Settings
 from jaxsqp._src.status import Status
 
@@ -38,12 +40,23 @@ class Runner:
 
     def __init__(self, method: Method, oracle: Oracle) -> None:
         self.method, self.oracle = method, oracle
+        self._traced: dict[Callable[..., Any], Callable[..., Any]] = {}
 
     def stage(self, function: Callable[..., T], *args: Any) -> T:
         return function(self.method, self.oracle.problem, *args)
 
     def evaluate(self, function: Callable[..., T], *args: Any) -> T:
-        return function(self.oracle, *args)
+        if not self.method.has_lean:
+            return function(self.oracle, *args)
+        # The two iterations share one trace. JAX would keep one of `function` itself for ever.
+        traced = self._traced.setdefault(function, jax.jit(functools.partial(function)))
+        return traced(self.oracle, *args)
+
+    def linearise(self, x: Array) -> Point:
+        return self.evaluate(Oracle.linearise, x)
+
+    def hessian(self, x: Array, multipliers: Array) -> Any:
+        return self.evaluate(Oracle.lagrangian_hessian, x, jnp.ones((), x.dtype), multipliers)
 
     def read(self, array: Array) -> Any:
         """An array, in the form that conditions are made of."""
@@ -55,16 +68,18 @@ class Runner:
     def run_if(self, condition: Any, change: Callable[[T], T], value: T) -> T:
         return control.run_if(condition, change, value)
 
-    def show(self, state: State) -> None:
+    def show(self, state: State, is_new: Array | None = None) -> None:
         """Called in each pass, once its point has been judged."""
 
 
 class Printer(Runner):
     """The same, with a callback that prints each iterate."""
 
-    def show(self, state: State) -> None:
+    def show(self, state: State, is_new: Array | None = None) -> None:
         assert state.latest is not None
-        is_new = (state.progress.retries == 0) & ~state.checking
+        if is_new is None:
+            was_shown = self.method.has_lean & (state.iterations == 0)
+            is_new = (state.progress.retries == 0) & ~state.checking & ~was_shown
         entry = control.cast(
             logbook.entry(state.latest, state.target.length), self.oracle.problem.dtype
         )
@@ -86,9 +101,8 @@ def begin(
     """The oracle and the first state, in the precision that the method works in."""
     dtype = np.float64 if _widens(method) else x0.dtype
     problem, x0, warm = control.cast((oracle.problem, x0, warm), dtype)
-    return replace(oracle, problem=problem), start.initial_state(
-        method, settings, problem, x0, warm
-    )
+    state = start.initial_state(method, settings, problem, x0, warm)
+    return replace(oracle, problem=problem, is_solving=True), state
 
 
 def one_pass(run: Runner, state: State) -> State:
@@ -115,12 +129,18 @@ def one_pass(run: Runner, state: State) -> State:
     return run.stage(stages.conclude, state, done, trial)
 
 
+def iterate_lean(run: Runner, state: State, passes: Array | int | None = None) -> State:
+    """For as long as the mode is LEAN, or for this many passes."""
+    return run.method.iterate_lean(run.oracle.problem, run, state, passes)
+
+
 def iterate(run: Runner, state: State, passes: Array | int | None = None) -> State:
-    """Until the status is known, or the count of passes reaches this."""
+    """With safeguards, until the status is known or for this many passes."""
+    last = None if passes is None else state.passes + passes
 
     def goes_on(state: State) -> Any:
         running = run.read(state.status) == int(Status.RUNNING)
-        return running if passes is None else running & (state.passes < passes)
+        return running if last is None else running & (state.passes < last)
 
     return run.loop(goes_on, lambda state: one_pass(run, state), state)
 

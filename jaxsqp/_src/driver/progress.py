@@ -54,7 +54,11 @@ def is_confirmed(state: State) -> Array:
 
 
 def is_out_of_remedies(state: State) -> Array:
-    return (state.progress.stalls >= GIVE_UP_AT) | (state.progress.retries > MAX_RETRIES)
+    return state.progress.stalls >= GIVE_UP_AT
+
+
+def is_out_of_retries(state: State) -> Array:
+    return state.progress.retries > MAX_RETRIES
 
 
 def heavier(damping: Array) -> Array:

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.driver.state import Local, Restoration, State
+from jaxsqp._src.driver.transitions import Event
 from jaxsqp._src.model.problem import Problem
-from jaxsqp._src.status import Status
 
 # Restoration hands back once it has cut the weighted violation tenfold.
 OBJECTIVE_CUT = 1e-2
@@ -20,7 +20,7 @@ CONFLICT_SHARE = 1e-3
 
 def inactive(constraints: Array) -> Restoration:
     no, zeros = jnp.bool_(False), jnp.zeros_like(constraints)
-    return Restoration(no, zeros, no, zeros[0], zeros[0])
+    return Restoration(zeros, no, zeros[0], zeros[0])
 
 
 def residuals(problem: Problem, constraints: Array, margin: Array | float) -> Array:
@@ -51,13 +51,13 @@ def begin(problem: Problem, state: State, local: Local) -> Restoration:
     """Each constraint counts in its own scale, so that the path does not depend on its units. To
     check that there is no way to feasibility, they count in the user's."""
     extent, violation = local.point.extent(local.reach), jnp.max(local.violations)
-    plain = state.check.pending == int(Status.INFEASIBLE)
+    plain = state.check.pending == int(Event.CONFLICT)
     weights = jnp.where(plain, 1 / violation, jnp.where(extent > 0, 1 / extent, 1))
     weights = jnp.where(problem.is_bound | (local.noise > 0), 0, weights)
     # It must also halve the least violation so far, so that the two phases cannot cycle.
     least = jnp.where(state.best.shortfall > 0, state.best.shortfall, violation)
     goal = OBJECTIVE_CUT * jnp.sum((weights * local.violations) ** 2) / 2
-    return Restoration(jnp.bool_(True), weights, jnp.bool_(False), goal, least / 2)
+    return Restoration(weights, jnp.bool_(False), goal, least / 2)
 
 
 def is_stationary(
@@ -79,7 +79,8 @@ def certificate(problem: Problem, state: State, local: Local, multipliers: Array
 
 def reached_goal(state: State, local: Local) -> Array:
     phase = state.restoration
-    return (local.objective <= phase.goal) & (jnp.max(local.violations) <= phase.violation_goal)
+    has_cut = (local.objective <= phase.goal) & (jnp.max(local.violations) <= phase.violation_goal)
+    return has_cut | ~(local.infeasibility > 1)
 
 
 def after_search(state: State, before: Array, after: Array) -> Restoration:

@@ -10,7 +10,7 @@ from jaxsqp._src.driver.state import PROBE, Scales, State
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.model.stopping import DIVERGENCE
-from jaxsqp._src.sparse.matrix import largest_in_rows
+from jaxsqp._src.sparse.matrix import Symmetric, largest_in_rows
 
 # The response of ∇L is measured over a relative distance of at least eps to this power. Over a
 # shorter one, a kink or a singularity would pass for enormous curvature and excuse any gradient.
@@ -99,6 +99,22 @@ def resized(problem: Problem, known: Scales, point: Point) -> Scales:
         heights=heights,
         typical=jnp.maximum(typical, jnp.minimum(known.start, large)),
     )
+
+
+def at_point(problem: Problem, known: Scales, point: Point, hessian: Symmetric) -> tuple[Scales, Array]:
+    """The scales from one point's derivatives alone, and the response |H|·size."""
+    known, magnitude = resized(problem, known, point), jnp.abs(point.x)
+    # As in `cut`: a size that was only guessed is one over which f curves plausibly.
+    curvature = jnp.abs(hessian.diagonal)
+    height = known.heights[0] + curvature @ magnitude**2
+    plausible = jnp.where(height > 0, OVERSIZE * jnp.sqrt(height / curvature), jnp.inf)
+    plausible = jnp.maximum(plausible, jnp.maximum(magnitude, known.start))
+    typical, least_reach = (jnp.minimum(a, plausible) for a in (known.typical, known.least_reach))
+    known = replace(known, typical=typical, least_reach=least_reach)
+    size = known.size(point.x)
+    response = abs(hessian).times(size)
+    peak = jnp.max(jnp.maximum(jnp.abs(point.gradient), response) * size)
+    return replace(known, peak=peak), response
 
 
 def has_grown(state: State, x: Array) -> Array:

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,10 +19,12 @@ from jaxsqp._src.driver.state import (
     START,
     STEP,
     Local,
+    Mode,
     State,
     Target,
+    in_pattern,
 )
-from jaxsqp._src.driver.termination import BEGIN_RESTORATION, CHECK, END_RESTORATION, SEARCH
+from jaxsqp._src.driver.transitions import Action
 from jaxsqp._src.model.problem import Point, Problem, Values
 from jaxsqp._src.sparse.matrix import entries_of
 
@@ -44,11 +45,6 @@ def _ready(method: Method, problem: Problem, state: State) -> Array:
     wanted = method.wants_hessian(problem, state) | progress.is_troubled(state)
     wanted = jnp.where(state.restoring, state.restoration.second_order, wanted)
     return jnp.where(wanted, jnp.int32(CURVATURE), STEP)
-
-
-def _in_pattern(new: Any, old: Any) -> Any:
-    """With the index lists of `old`, which are the same. The loop then need not carry them."""
-    return jax.tree.map(lambda a, b: b if a.dtype == jnp.int32 else a, new, old)
 
 
 def request(method: Method, problem: Problem, state: State) -> Array:
@@ -80,7 +76,7 @@ def _refuse(problem: Problem, state: State) -> State:
 def receive(method: Method, problem: Problem, state: State, there: Point) -> State:
     """Take in the first derivatives at `request`."""
     phase, here, target = state.phase, state.point, state.target
-    there, (f_weight, weights) = _in_pattern(there, here), restoration.lagrangian(problem, state)
+    there, (f_weight, weights) = in_pattern(there, here), restoration.lagrangian(problem, state)
     turned = replace(here, jacobian=there.jacobian - here.jacobian)
     change = jnp.where(f_weight > 0, there.gradient - here.gradient, 0)  # of ∇L
     change += turned.combine(jnp.where(problem.is_bound, 0, weights))
@@ -125,7 +121,7 @@ def curvature_request(method: Method, problem: Problem, state: State) -> tuple[A
 def receive_curvature(method: Method, problem: Problem, state: State, answer: Any) -> State:
     """Take in the Hessian, or some of the gradients that it is differenced from."""
     if method.exact:
-        return replace(state, hessian=_in_pattern(answer, state.hessian), phase=jnp.int32(NEWTON))
+        return replace(state, hessian=in_pattern(answer, state.hessian), phase=jnp.int32(NEWTON))
     return curvature.with_gradients(state, answer)
 
 
@@ -137,7 +133,7 @@ def plan(method: Method, problem: Problem, state: State) -> tuple[State, Pass, T
     state, action = termination.decide(method, problem, state, local, found)
     trial, point = method.first_trial(problem, state, local, step), state.point
     values = Values(point.fun, point.constraints)
-    trial = replace(trial, finished=trial.finished | (action != SEARCH), values=values)
+    trial = replace(trial, finished=trial.finished | (action != int(Action.SEARCH)), values=values)
     return state, Pass(local, step, action), trial
 
 
@@ -152,18 +148,18 @@ def judge(
 
 def _restart(method: Method, problem: Problem, state: State, done: Pass) -> State:
     """Begin or end restoration, or begin an attempt of a check."""
-    action, checks = done.action, done.action == CHECK
-    begun = restoration.begin(problem, state, done.local)
+    checks, restores = (done.action == int(action) for action in (Action.CHECK, Action.RESTORE))
     attempts = state.check.attempts + checks.astype(jnp.int32)
-    phase = jnp.where(checks, START, jnp.where(action == END_RESTORATION, PROBE, jnp.int32(STEP)))
+    phase = jnp.where(checks, START, jnp.where(restores, jnp.int32(STEP), PROBE))
     retries = jnp.where(checks, 0, state.progress.retries)
     state = replace(
         state,
+        mode=jnp.where(restores, jnp.int32(Mode.RESTORE), int(Mode.OPTIMISE)),
         phase=phase,
         target=replace(state.target, x=check.next_start(problem, state)),
         multipliers=jnp.zeros_like(state.multipliers),
         feasible=state.feasible & ~checks,
-        restoration=replace(begun, active=action == BEGIN_RESTORATION),
+        restoration=restoration.begin(problem, state, done.local),
         progress=replace(progress.fresh(state.point.fun), retries=retries),
         check=replace(
             state.check, attempts=attempts, steps=jnp.where(checks, 0, state.check.steps)
@@ -174,7 +170,7 @@ def _restart(method: Method, problem: Problem, state: State, done: Pass) -> Stat
 
 def conclude(method: Method, problem: Problem, state: State, done: Pass, trial: Trial) -> State:
     """Ask for the accepted point; failing that, get ready for another pass."""
-    local, values, searched = done.local, trial.values, done.action == SEARCH
+    local, values, searched = done.local, trial.values, done.action == int(Action.SEARCH)
     found = method.conclude(problem, state, local, done.step, trial, searched)
     stepped = trial.accepted & (trial.length > 0)
     after = restoration.objective_at(problem, state, local, values.fun, values.constraints)
@@ -191,5 +187,5 @@ def conclude(method: Method, problem: Problem, state: State, done: Pass, trial: 
     )
     phase = jnp.where(found.failed, PROBE, _ready(method, problem, state))
     state = replace(state, phase=jnp.where(trial.accepted, MOVE, phase), count=jnp.int32(0))
-    restarts = done.action >= BEGIN_RESTORATION
+    restarts = done.action >= int(Action.RESTORE)
     return run_if(restarts, lambda s: _restart(method, problem, s, done), state)

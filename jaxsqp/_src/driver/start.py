@@ -10,7 +10,7 @@ from jaxsqp._src.algebra.dense import all_finite, irregular_vector, pick
 from jaxsqp._src.control import choose, computed_once
 from jaxsqp._src.driver import check, progress, restoration, scaling
 from jaxsqp._src.driver.contract import Method, WarmStart
-from jaxsqp._src.driver.state import PROBE, START, STEP, Report, State, Target
+from jaxsqp._src.driver.state import PROBE, START, STEP, Mode, Report, State, Target
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.options import Settings
 from jaxsqp._src.status import Status
@@ -43,6 +43,7 @@ def initial_state(
         )
     own, multipliers = method.init(problem, x0, warm)
     return State(
+        mode=jnp.int32(Mode.LEAN if method.has_lean else Mode.OPTIMISE),
         phase=jnp.where(status == int(Status.RUNNING), jnp.int32(START), STEP),
         count=none,
         status=status,
@@ -61,6 +62,7 @@ def initial_state(
         latest=best if settings.shows_iterates else None,
         history=logbook.begin(settings.history_rows, logbook.entry(best, zero)),
         own=own,
+        lean=method.blank_lean(problem, x0, multipliers),
     )
 
 
@@ -101,12 +103,11 @@ def arrive(problem: Problem, state: State, there: Point, finite: Array) -> State
     loses_g = problem.satisfies_g(target.constraints) & ~problem.satisfies_g(there.constraints)
     starts = computed_once(finite & (~loses_g | (count >= len(NUDGES) - 2)))
     fails = ~starts & (count == len(NUDGES) - 1)
+    is_first_seen = first & ~state.checking & (state.iterations == 0)
     return replace(
         state,
         phase=jnp.where(starts, PROBE, jnp.where(fails, STEP, state.phase)),
         status=jnp.where(fails, int(Status.NON_FINITE), state.status),
         target=target,
-        best=choose(
-            first & ~state.checking, _unjudged(problem, state.best, there, finite), state.best
-        ),
+        best=choose(is_first_seen, _unjudged(problem, state.best, there, finite), state.best),
     )

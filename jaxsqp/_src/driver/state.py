@@ -1,14 +1,25 @@
 """What the loop carries from one pass to the next, and what it works out afresh in each."""
 
+import enum
+from dataclasses import replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.control import record
+from jaxsqp._src.driver.transitions import Event
 from jaxsqp._src.logbook import History
 from jaxsqp._src.model.problem import Point
 from jaxsqp._src.status import Status
+
+
+class Mode(enum.IntEnum):
+    LEAN = 0  # on f, without safeguards
+    OPTIMISE = 1  # on f
+    RESTORE = 2  # on the violation
+
 
 # The phases. Each of the first four asks for derivatives:
 START = 0  # at the start, or beside it if something there is not finite
@@ -18,6 +29,11 @@ CURVATURE = 3  # the second ones, by autodiff or by differences
 # In the last two, the method takes a step:
 NEWTON = 4  # with `State.hessian` at the current point
 STEP = 5  # with its own model
+
+
+def in_pattern(new: Any, old: Any) -> Any:
+    """With the index lists of `old`, which are the same. A loop then need not carry them."""
+    return jax.tree.map(lambda a, b: b if a.dtype == jnp.int32 else a, new, old)
 
 
 @record
@@ -77,9 +93,8 @@ class Scales:
 
 @record
 class Restoration:
-    """While it is active, the objective is ½‖weights · violations‖² in place of f."""
+    """In that mode, the objective is ½‖weights · violations‖² in place of f."""
 
-    active: Array
     weights: Array
     second_order: Array  # the model has the constraints' curvature; otherwise it is Gauss–Newton
     goal: Array  # the objective at which to leave
@@ -99,7 +114,7 @@ class Progress:
 class Check:
     """A status that is in doubt is pending while the problem is solved again from nearby."""
 
-    pending: Array  # RUNNING if there is none
+    pending: Array  # the event that would give it; STEP if there is none
     attempts: Array
     steps: Array  # of this attempt
     scale: Array  # of each variable, for the distance to start from
@@ -109,6 +124,7 @@ class Check:
 
 @record
 class State:
+    mode: Array
     phase: Array
     count: Array  # of the evaluations in this phase
     status: Array
@@ -127,6 +143,12 @@ class State:
     latest: Report | None  # the iterate to show, if anyone is looking
     history: History | None
     own: Any  # the method's
+    lean: Any  # that of its lean iteration, if it has one
+
+    def having(self, point: Point, hessian: Any) -> "State":
+        return replace(
+            self, point=in_pattern(point, self.point), hessian=in_pattern(hessian, self.hessian)
+        )
 
     @property
     def running(self) -> Array:
@@ -134,11 +156,15 @@ class State:
 
     @property
     def checking(self) -> Array:
-        return self.check.pending != int(Status.RUNNING)
+        return self.check.pending != int(Event.STEP)
 
     @property
     def restoring(self) -> Array:
-        return self.restoration.active
+        return self.mode == int(Mode.RESTORE)
+
+    @property
+    def is_lean(self) -> Array:
+        return self.mode == int(Mode.LEAN)
 
     @property
     def size(self) -> Array:

@@ -1,160 +1,146 @@
-"""What a pass does once the method has assessed its point, and which point is the incumbent."""
+"""From a method's assessment of its point to an event, a status and the incumbent."""
 
 from dataclasses import replace
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src import logbook
 from jaxsqp._src.control import choose, computed_once
-from jaxsqp._src.driver import check, progress, restoration, scaling
+from jaxsqp._src.driver import check, incumbent, progress, restoration, scaling, transitions
 from jaxsqp._src.driver.contract import Assessment, Method
 from jaxsqp._src.driver.state import Local, Report, State
+from jaxsqp._src.driver.transitions import Event, Facts, first_of, is_event
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Problem
 from jaxsqp._src.model.stopping import CLEAR_MARGINS
 from jaxsqp._src.status import Status
 
-# What a pass goes on to do. From BEGIN_RESTORATION on, the method restarts.
-STOP, SEARCH, REPEAT, BEGIN_RESTORATION, END_RESTORATION, CHECK = range(6)
 
-
-def _first(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
-    """The value of the first case whose condition holds."""
-    result = jnp.asarray(otherwise, jnp.int32)
-    for condition, value in reversed(cases):
-        result = jnp.where(condition, jnp.asarray(value, jnp.int32), result)
-    return computed_once(result)
-
-
-def _report(state: State, local: Local, found: Assessment) -> Report:
+def _report(state: State, local: Local, assessment: Assessment) -> Report:
     return Report(
         x=state.point.x,
         fun=state.point.fun,
         violations=local.violations,
-        optimality=jnp.where(state.restoring, 1, found.optimality),
-        multipliers=jnp.where(state.restoring, 0, found.multipliers),
-        active=found.active,
+        optimality=jnp.where(state.restoring, 1, assessment.optimality),
+        multipliers=jnp.where(state.restoring, 0, assessment.multipliers),
+        active=assessment.active,
         shortfall=jnp.where(local.infeasibility <= 1, 0, jnp.max(local.violations)),
-        keeps_g=found.keeps_g,
-        at_noise_floor=~found.stationary,
+        keeps_g=assessment.keeps_g,
+        at_noise_floor=~assessment.stationary,
     )
 
 
-def _is_no_worse(current: Report, best: Report) -> Array:
-    """g <= 0 wins, then less violation, and then lower f."""
-    ties = (current.shortfall == best.shortfall) & (current.fun <= best.fun)
-    no_worse = (current.shortfall < best.shortfall) | ties
-    return jnp.where(current.keeps_g == best.keeps_g, no_worse, current.keeps_g)
+def _is_stationary(method: Method, problem: Problem, state: State, assessment: Assessment) -> Array:
+    """To tolerance; or at the noise floor, once steps have ceased to gain."""
+    confirmed = assessment.stationary & (~assessment.unconfirmed | progress.is_confirmed(state))
+    ceased = progress.is_stuck(method, state) | progress.is_held_back(problem, state)
+    return (confirmed | (assessment.at_noise_floor & ceased)) & ~assessment.repeats
 
 
-def _diverges(problem: Problem, state: State, local: Local, stalls: Array) -> Array:
-    """Whether x or f has run away among points that are feasible as far as rounding tells."""
+def _holds_to_rounding(problem: Problem, local: Local) -> Array:
     rounding = jnp.maximum(local.tolerance, CLEAR_MARGINS * local.margin)
-    allowed = jnp.minimum(problem.limits.tol * local.scale, rounding)
-    lost = stopping.is_lost_in_rounding(state.point.x, state.scales.x_scale)
-    away = scaling.has_run_away(problem, state) | (stalls & lost)
-    return away & jnp.all(local.violations <= allowed)
+    return jnp.all(local.violations <= jnp.minimum(problem.limits.tol * local.scale, rounding))
 
 
-def _proposal(
-    method: Method, problem: Problem, state: State, local: Local, found: Assessment
-) -> tuple[Array, Array]:
-    """The status that this point calls for, and the action if that is RUNNING."""
-    restoring, stuck = state.restoring, progress.is_stuck(method, state)
-    confirmed = found.stationary & (~found.unconfirmed | progress.is_confirmed(state))
-    floored = found.at_noise_floor & (stuck | progress.is_held_back(problem, state))
-    stationary = (confirmed | floored) & ~found.repeats
-    infeasible = local.infeasibility > 1
-    nearly_feasible = stopping.is_nearly_feasible(local.infeasibility, problem.limits)
-    restored = restoration.reached_goal(state, local) | ~infeasible | (stationary & nearly_feasible)
-    ends = restoring & restored & ~found.needs_restoration
-    jammed = stuck & infeasible & ~stationary & ~found.repeats
-    # Restoration would only undo a solve that has just been at the noise floor, and it cannot
-    # remove the rounding of one that is running away.
-    jammed &= state.progress.least_error > problem.limits.floor_tol
-    jammed &= jnp.any(local.violations > local.margin)
-    begins = ~restoring & (found.needs_restoration | jammed)
-    unrestorable = restoring & stationary & ~ends
-    stalls = unrestorable | (progress.is_out_of_remedies(state) & ~ends & ~begins)
-    stalls |= state.progress.retries > progress.MAX_RETRIES
-    violated = ~nearly_feasible & jnp.any(local.violations > CLEAR_MARGINS * local.margin)
-    status = _first(
-        (~state.running, state.status),
-        (stationary & ~restoring, Status.CONVERGED),
-        (_diverges(problem, state, local, stalls), Status.UNBOUNDED),
-        (unrestorable & violated & (state.best.shortfall > 0), Status.INFEASIBLE),
-        (stalls, Status.STALLED),
-        otherwise=Status.RUNNING,
+def _is_jammed(method: Method, problem: Problem, state: State, local: Local) -> Array:
+    """Stuck at an infeasible point. Restoration would only undo a solve that has just been at the
+    noise floor, and it cannot remove a violation that is rounding."""
+    is_violated = (local.infeasibility > 1) & jnp.any(local.violations > local.margin)
+    is_far = state.progress.least_error > problem.limits.floor_tol
+    return progress.is_stuck(method, state) & is_violated & is_far
+
+
+def _event(
+    method: Method, problem: Problem, state: State, local: Local, assessment: Assessment
+) -> Array:
+    """What this point calls for, before checks and max_iter have their say."""
+    feasible = _holds_to_rounding(problem, local)
+    facts = Facts(
+        stationary=_is_stationary(method, problem, state, assessment),
+        runs_away=feasible & scaling.has_run_away(problem, state),
+        is_far_out=feasible & stopping.is_lost_in_rounding(state.point.x, state.scales.x_scale),
+        out_of_remedies=progress.is_out_of_remedies(state),
+        out_of_retries=progress.is_out_of_retries(state),
+        repeats=assessment.repeats,
     )
-    cases = (ends, END_RESTORATION), (begins, BEGIN_RESTORATION), (found.repeats, REPEAT)
-    return status, _first(*cases, otherwise=SEARCH)
+    jammed = _is_jammed(method, problem, state, local) & ~assessment.repeats
+    optimising = transitions.while_optimising(facts, jammed | assessment.needs_restoration)
+
+    nearly_feasible = stopping.is_nearly_feasible(local.infeasibility, problem.limits)
+    restored = restoration.reached_goal(state, local) | (facts.stationary & nearly_feasible)
+    violated = ~nearly_feasible & jnp.any(local.violations > CLEAR_MARGINS * local.margin)
+    restoring = transitions.while_restoring(
+        facts, restored & ~assessment.needs_restoration, violated & (state.best.shortfall > 0)
+    )
+    cases = (~state.running, Event.NO_START), (state.restoring, restoring)
+    return computed_once(first_of(*cases, otherwise=optimising))
+
+
+def _with_incumbent(state: State, current: Report, is_answer: Array) -> State:
+    """While a check defends the incumbent's f, only a point that refutes it may replace it."""
+    may_improve = ~state.checking | ~check.defends_f(state)
+    improves = may_improve & incumbent.is_no_worse(current, state.best)
+    replaces = computed_once(state.running & (is_answer | improves))
+    best = choose(replaces, current, state.best)
+    # While INFEASIBLE is pending, the multipliers are its certificate.
+    stands = state.check.pending == int(Event.CONFLICT)
+    multipliers = jnp.where(stands, state.best.multipliers, best.multipliers)
+    state = replace(state, best=replace(best, multipliers=multipliers))
+    return incumbent.with_iterate(state, current, state.running & ~state.checking, is_answer)
+
+
+def _with_certificate(
+    problem: Problem, state: State, local: Local, assessment: Assessment, event: Array
+) -> State:
+    """Of infeasibility, unless a check of some other status has come upon the conflict."""
+    is_ours = ~state.checking | (state.check.pending == int(Event.CONFLICT))
+    weights = restoration.certificate(problem, state, local, assessment.multipliers)
+    weights = jnp.where(is_event(event, Event.CONFLICT) & is_ours, weights, state.best.multipliers)
+    return replace(state, best=replace(state.best, multipliers=weights))
 
 
 def decide(
-    method: Method, problem: Problem, state: State, local: Local, found: Assessment
+    method: Method, problem: Problem, state: State, local: Local, assessment: Assessment
 ) -> tuple[State, Array]:
     """The state with its status and its incumbent, and the action to take."""
-    current, limits = _report(state, local, found), problem.limits
+    current, limits = _report(state, local, assessment), problem.limits
     error = jnp.maximum(current.optimality, local.infeasibility * limits.tol)
-    state = replace(state, progress=progress.credited(state.progress, error, found.stationary))
-    status, action = _proposal(method, problem, state, local, found)
-    converged, ended = status == int(Status.CONVERGED), status != int(Status.RUNNING)
+    state = replace(state, progress=progress.credited(state.progress, error, assessment.stationary))
+    event = _event(method, problem, state, local, assessment)
+    solved, status = is_event(event, Event.SOLVED), transitions.status_after(event)
 
-    # All the steps of a check count as one, and only if they lead to a better point.
+    # A better point ends a check. All of that check's steps then count as one iteration.
     least_gain = check.least_gain(problem, state, local, current)
-    refutes = check.finds_better(state, current, least_gain, converged)
-    refutes = computed_once(state.running & refutes)
-    goes_on = refutes & (state.iterations < limits.max_iter)
-    checking, iterations = state.checking & ~goes_on, state.iterations + goes_on.astype(jnp.int32)
-    conclusive = goes_on | ((converged | (status == int(Status.UNBOUNDED))) & ~checking)
-    may_improve = ~checking | ~check.defends_f(state)
-    replaces = state.running & (conclusive | (may_improve & _is_no_worse(current, state.best)))
-    best = choose(computed_once(replaces), current, state.best)
-    # While INFEASIBLE stands, the multipliers are its certificate.
-    stands = (state.check.pending == int(Status.INFEASIBLE)) & ~goes_on
-    multipliers = jnp.where(stands, state.best.multipliers, best.multipliers)
-    certifies = (status == int(Status.INFEASIBLE)) & (stands | ~checking)
-    certificate = restoration.certificate(problem, state, local, found.multipliers)
-    best = replace(best, multipliers=jnp.where(certifies, certificate, multipliers))
-
-    in_doubt = (converged & found.doubted) | (status == int(Status.INFEASIBLE))
-    in_doubt |= (status == int(Status.STALLED)) & (problem.general > 0)
-    begins_check = computed_once(in_doubt & ~checking & method.takes_checks)
-    over = checking & (ended | check.is_spent(state))
-    checks = (begins_check | (over & check.has_attempts_left(state))) & ~(refutes & ~goes_on)
-    confirms = found.repeats & (found.stationary | found.at_noise_floor)
-    final = _first(
-        (checks, Status.RUNNING),
-        (refutes & ~goes_on, Status.MAX_ITER),
-        (over, check.upheld(state, least_gain)),
-        (ended, status),
-        ((iterations >= limits.max_iter) & ~checking & ~confirms, Status.MAX_ITER),
-        otherwise=Status.RUNNING,
-    )
-    pending = jnp.where(begins_check, status, int(Status.RUNNING))
-    noted = check.noting(state, best, pending, found.unopposed & converged)
+    refutes = computed_once(state.running & check.finds_better(state, current, least_gain, solved))
+    resumes = refutes & (state.iterations < limits.max_iter)
+    pending = jnp.where(resumes, int(Event.STEP), state.check.pending)
     state = replace(
-        _shown(state, current, best, state.running & ~checking, conclusive, iterations),
-        status=final,
-        iterations=iterations,
-        best=best,
-        check=choose(begins_check | goes_on, noted, state.check),
-    )
-    return state, _first((checks, CHECK), (state.running, action), otherwise=STOP)
-
-
-def _shown(
-    state: State, current: Report, best: Report, counts: Array, conclusive: Array, row: Array
-) -> State:
-    """With this iterate on record. Once g <= 0 has held, the incumbent replaces any without."""
-    if state.latest is None:
-        return state
-    admissible = counts & (current.keeps_g | ~best.keeps_g | conclusive)
-    latest = choose(state.checking & ~counts, state.latest, choose(admissible, current, best))
-    entry = logbook.entry(latest, state.target.length)
-    return replace(
         state,
-        latest=latest,
-        history=logbook.write(state.history, row, entry, counts | (state.passes == 0)),
+        iterations=state.iterations + resumes.astype(jnp.int32),
+        check=replace(state.check, pending=pending),
     )
+    is_answer = resumes | ((solved | is_event(event, Event.DIVERGED)) & ~state.checking)
+    judged = _with_incumbent(state, current, is_answer)
+    judged = _with_certificate(problem, judged, local, assessment, event)
+
+    begins = transitions.needs_check(event, assessment.doubted, problem.general > 0)
+    begins &= ~state.checking & method.takes_checks
+    attempt_ends = state.checking & ((status != int(Status.RUNNING)) | check.is_spent(state))
+    # A repeated pass takes no step, and may turn this point into a success.
+    confirms = assessment.repeats & (assessment.stationary | assessment.at_noise_floor)
+    is_spent = (state.iterations >= limits.max_iter) & ~state.checking & ~confirms
+    pending = jnp.where(begins, event, int(Event.STEP))
+    event = first_of(
+        (refutes & ~resumes, Event.SPENT),
+        (begins | (attempt_ends & check.has_attempts_left(state)), Event.DOUBTED),
+        (attempt_ends, check.upheld(state, least_gain)),
+        otherwise=transitions.within_budget(event, is_spent),
+    )
+    event = computed_once(event)
+    noted = check.noting(state, judged.best, pending, assessment.unopposed & solved)
+    state = replace(
+        judged,
+        status=transitions.status_after(event),
+        check=choose(begins | resumes, noted, state.check),
+    )
+    return state, transitions.action_after(event)

@@ -24,7 +24,7 @@ from jaxsqp._src.compiler import effort
 from jaxsqp._src.control import mesh_of, outside_any_trace
 from jaxsqp._src.driver import loop
 from jaxsqp._src.driver.contract import Method
-from jaxsqp._src.driver.state import State
+from jaxsqp._src.driver.state import Mode, State
 from jaxsqp._src.interface import sharding
 from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
 from jaxsqp._src.interface.stepping import Compiled, Stepper, Stop
@@ -124,11 +124,14 @@ class _Call:
         return replace(oracle, parameters=self.inputs.parameters, problem=problem), state
 
     def advance(self, oracle: Oracle, state: State, passes: int) -> State:
+        """Each of the two iterations is compiled when it is first needed."""
         settings, method = self.program.settings, self.method
+        iterate = loop.iterate_lean if int(np.asarray(state.mode)) == Mode.LEAN else loop.iterate
 
         def lane(oracle: Oracle, state: State, passes: Array) -> State:
-            return loop.iterate(loop.Runner(method, oracle), state, state.passes + passes)
+            return iterate(loop.Runner(method, oracle), state, passes)
 
+        @functools.wraps(iterate)
         def advance(oracle: Oracle, state: State, passes: Array) -> State:
             with mesh_of((oracle, state)):
                 return run_lanes(lane, settings, oracle, state, passes)
@@ -233,7 +236,8 @@ def execute(
     call = _Call(program, inputs, watcher, program.method(inputs), executables)
     if not is_direct:
         return call.run(program.solve, dict, inputs, x0)
-    if watcher.is_idle and WHOLE_PASSES * _pass_seconds(program, inputs) <= WHOLE_SECONDS:
+    is_tiny = WHOLE_PASSES * _pass_seconds(program, inputs) <= WHOLE_SECONDS
+    if watcher.is_idle and is_tiny and not call.method.has_lean:
         solution = _waited_for(call.whole(x0))
         if int(np.asarray(solution.status)) != Status.RUNNING:
             return solution

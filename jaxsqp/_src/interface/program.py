@@ -111,7 +111,8 @@ class Program:
             with loop.working_precision(method):
                 wide, state = loop.begin(method, self.settings, oracle, x0, warm)
                 runner = (loop.Printer if self.settings.verbose else loop.Runner)(method, wide)
-                return loop.outcome(method, wide.problem, loop.iterate(runner, state, passes))
+                state = loop.iterate(runner, loop.iterate_lean(runner, state), passes)
+                return loop.outcome(method, wide.problem, state)
 
         return run_lanes(lane, self.settings, *self.start(inputs, x0))
 

@@ -132,7 +132,7 @@ class Stepper(Runner):
     def run_if(self, condition: Any, change: Callable[[T], T], value: T) -> T:
         return change(value) if condition else value
 
-    def show(self, state: State) -> None:
+    def show(self, state: State, is_new: Array | None = None) -> None:
         self.state, self._is_judged = state, True
         if (status := self._see(state)) != Status.RUNNING:
             raise Stop(status)

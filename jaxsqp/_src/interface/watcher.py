@@ -135,7 +135,7 @@ class Watcher:
         if self._bar is None and not self._verbose:
             return
         shown, length, restoring = jax.device_get(
-            (state.latest or state.best, state.target.length, state.restoration.active)
+            (state.latest or state.best, state.target.length, state.restoring)
         )
         entry = logbook.History(
             shown.x, shown.fun, shown.violations.max(), shown.optimality, length

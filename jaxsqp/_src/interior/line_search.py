@@ -12,7 +12,7 @@ from jax import Array
 from jaxsqp._src.algebra.dense import put
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver.contract import Trial
-from jaxsqp._src.interior import barrier, newton
+from jaxsqp._src.interior import barrier, certificate, newton
 from jaxsqp._src.interior.barrier import ROUNDING_ULPS, Residuals
 from jaxsqp._src.interior.newton import Newton
 from jaxsqp._src.interior.state import Filter, Iterate
@@ -38,8 +38,6 @@ CORRECTIONS = 4
 CENTRALITY = 1e10
 # Halving this many times leaves a step that would gain nothing.
 MOST_HALVINGS = 25
-# Rounding in φ, in ulps of its terms.
-PHI_ULPS = 10
 # Among curved constraints, a step is at most this many times the reach, as a root mean square.
 LONGEST_STEP = 2.0
 
@@ -132,12 +130,8 @@ def objective_slope(view: View, found: Residuals, step: Iterate) -> Array:
 
 def rounding(view: View) -> Array:
     """Of the objective. Constraints that are off by their rounding move it by their multipliers."""
-    point = view.local.point
-    terms = jnp.abs(point.fun) + jnp.abs(point.gradient) @ jnp.abs(point.x)
     of_constraints = jnp.abs(view.own.iterate.duals) @ view.margin
-    # Dependent constraints can have huge multipliers, which must not excuse a gain that is left.
-    eps = view.problem.eps
-    of_f = PHI_ULPS * eps * terms + jnp.minimum(of_constraints, eps**0.5 * terms)
+    of_f = certificate.rounding_of_f(view.problem, view.local.point, of_constraints)
     return jnp.where(view.restoring, of_constraints, of_f)
 
 
@@ -152,7 +146,7 @@ def _merits(view: View, iterate: Iterate, fun: Array, residual: Array) -> Merits
 def line(view: View, found: Residuals, system: Newton) -> Line:
     scale, step = view.objective_scale, newton.expanded(view, system.solution)
     now = _merits(view, view.own.iterate, view.local.point.fun, found.constraints)
-    noise = scale * rounding(view) + PHI_ULPS * view.problem.eps * jnp.abs(now.phi)
+    noise = scale * rounding(view) + certificate.OBJECTIVE_ULPS * view.problem.eps * jnp.abs(now.phi)
     return Line(now, scale * objective_slope(view, found, step), _primal_length(view, step), noise)
 
 

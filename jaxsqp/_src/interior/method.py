@@ -10,9 +10,9 @@ from jax import Array
 from jaxsqp._src.algebra.dense import all_finite, power_of_eps
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import progress
-from jaxsqp._src.driver.contract import Assessment, Conclusion, Method, Trial, WarmStart
+from jaxsqp._src.driver.contract import Assessment, Conclusion, Evaluations, Method, Trial, WarmStart
 from jaxsqp._src.driver.state import NEWTON, START, Local, State
-from jaxsqp._src.interior import barrier, complementarity, convergence, line_search, newton, start
+from jaxsqp._src.interior import barrier, complementarity, convergence, lean, line_search, newton, start
 from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.line_search import Line
 from jaxsqp._src.interior.newton import Newton
@@ -78,6 +78,15 @@ class Interior(Method):
 
     # The barrier's pivots span more than float32 can.
     needs_float64 = True
+    has_lean = True
+
+    def blank_lean(self, problem: Problem, x0: Array, multipliers: Array) -> Any:
+        return lean.blank(problem, x0, multipliers)
+
+    def iterate_lean(
+        self, problem: Problem, run: Evaluations, state: State, passes: Array | int | None
+    ) -> State:
+        return lean.iterate(problem, run, state, passes)
 
     def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Memory, Array]:
         zero, ones = jnp.zeros_like(x0[0]), jnp.ones(problem.general, x0.dtype)

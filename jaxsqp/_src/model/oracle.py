@@ -1,5 +1,6 @@
 """The one place where the user's functions are evaluated, for a solve and for its derivative."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import indices, take, vecmat
+from jaxsqp._src.compiler import arithmetic
 from jaxsqp._src.control import cast, computed_once, device_varying, record, static
 from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.parts import Parameters
@@ -27,9 +29,12 @@ class Oracle:
     user_x64: bool = static()  # JAX's setting, under which custom rules must be traced
     parameters: Parameters
     problem: Problem
+    is_solving: bool = static(False)  # so that nothing will differentiate its results
 
     def _call(self, function: Callable[..., Any], x: Array, *rest: Array) -> Any:
         narrow, *others = device_varying(cast((x, *rest), self.problem.dtype))
+        if self.is_solving and self.functions.needs_rewriting:
+            function = functools.partial(arithmetic.as_written, function)
         with jax.enable_x64(self.user_x64):
             results = function(narrow, self.parameters, *others)
         return cast(jax.tree.map(_once, results) if self.functions.is_small else results, x.dtype)

@@ -1,0 +1,181 @@
+"""The lean iteration's start and its step: Mehrotra's predictor and corrector.
+
+Inequalities and bounds alike are c + margin + s = 0, with a slack s > 0 and a multiplier λ > 0.
+So x can start on a bound. With r the residual of that equation, or of h = 0, a step solves
+
+    H·dx + Aᵀ·dλ = −∇L        A·dx + ds = −r        λ·ds + s·dλ = t − s·λ
+
+The predictor has t = 0. The corrector has t = mu − ds·dλ of the predictor, and mu is as small as
+the predictor's progress allows.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsqp._src.algebra.dense import max_abs, power_of_eps
+from jaxsqp._src.control import choose, loop, record
+from jaxsqp._src.interior.newton import GAUGE_ULPS, INERTIA_DECAY, INERTIA_GROWTH
+from jaxsqp._src.interior.start import FIRST_MU, PUSH, STEEPEST
+from jaxsqp._src.kkt import solver
+from jaxsqp._src.kkt.matrix import Kkt
+from jaxsqp._src.model.problem import Point, Problem
+from jaxsqp._src.sparse.matrix import Symmetric
+
+# A warm start's slacks are at least this share of their scales, unless its KKT error is less.
+WARM_PUSH = 1e-4
+# The first primal regularisation, scaled. Controllers take half as many iterations again with 1.
+FIRST_SHIFT = 1e-2
+# The lean iteration gives up on a Hessian that needs this much.
+LARGEST_SHIFT = 1e6
+# Both diagonals get eps to this power, since the order of the pivots is fixed.
+STATIC_EXPONENT = 13 / 16
+# A step goes at least this share of the way to where a slack or a multiplier would be zero.
+NEARLY_ALL = 0.995
+
+
+@record
+class Iterate:
+    """A point, or a step from one. An equality or an absent bound has a slack of 1, which stays."""
+
+    x: Array
+    slacks: Array
+    multipliers: Array
+
+
+@record
+class Units:
+    """The scales that the start has shown. They steer the steps, and never the verdict."""
+
+    of_f: Array
+    of_x: Array
+    of_constraints: Array
+    is_pair: Array  # the inequalities that can bind
+
+
+@record
+class Residuals:
+    gradient: Array  # ∇L
+    constraints: Array  # r
+    rounding: Array  # of each constraint; that of g is its margin
+
+
+@record
+class Direction:
+    step: Iterate
+    mu: Array
+    shift: Array  # the primal regularisation, which is inf if none was enough
+
+
+def units(problem: Problem, point: Point, hessian: Symmetric) -> Units:
+    """Most models are typed in units that suit them, so 1 stands unless gradients rule it out."""
+    width = problem.upper - problem.lower
+    of_x = jnp.minimum(jnp.maximum(jnp.abs(point.x), 1), width)
+    of_f = jnp.maximum(max_abs(point.gradient * of_x), max_abs(hessian.diagonal * of_x**2) / STEEPEST)
+    rates = point.jacobian.largest_in_rows(of_x)
+    of_rows = jnp.where(rates > 0, jnp.clip(1, rates / STEEPEST, rates * STEEPEST), 1)
+    scales = jnp.concatenate([of_rows, *[of_x] * 2 * problem.bounded])
+    is_pair = ~problem.is_h & (point.constraints > -problem.far / 2) & (scales > 0)
+    return Units(jnp.where(of_f > 0, of_f, 1), of_x, jnp.where(scales > 0, scales, 1), is_pair)
+
+
+def started(problem: Problem, point: Point, known: Units, given: Iterate, error: Array) -> Iterate:
+    """The first iterate. `given` has a warm start's multipliers, whose KKT error is `error`."""
+    scale, is_warm = known.of_constraints, jnp.any(given.multipliers != 0)
+    push = jnp.where(is_warm, jnp.clip(error, problem.eps ** (3 / 4), WARM_PUSH), PUSH)
+    slacks = jnp.maximum(-point.constraints, push * scale)
+    least = jnp.where(is_warm, 10 * push**2 / slacks, FIRST_MU / jnp.maximum(slacks, scale))
+    of_pairs = jnp.maximum(given.multipliers, least * known.of_f)
+    multipliers = jnp.where(known.is_pair, of_pairs, jnp.where(problem.is_h, given.multipliers, 0))
+    return Iterate(given.x, jnp.where(known.is_pair, slacks, 1), multipliers)
+
+
+def constraint_residuals(
+    problem: Problem, known: Units, constraints: Array, slacks: Array, rounding: Array
+) -> Array:
+    of_pairs = constraints + jnp.where(problem.is_g, rounding, 0) + slacks
+    return jnp.where(known.is_pair, of_pairs, jnp.where(problem.is_h, constraints, 0))
+
+
+def mean_product(known: Units, slacks: Array, multipliers: Array) -> Array:
+    count = jnp.maximum(jnp.sum(known.is_pair, dtype=slacks.dtype), 1)
+    return jnp.sum(jnp.where(known.is_pair, slacks * multipliers, 0)) / count
+
+
+def lengths(known: Units, at: Iterate, step: Iterate, share: Array | float) -> tuple[Array, Array]:
+    """The longest steps of the slacks and of the multipliers that go this share of the way to 0."""
+
+    def longest(values: Array, changes: Array) -> Array:
+        return share / jnp.max(jnp.where(known.is_pair, -changes / values, 0), initial=0).clip(share)
+
+    return longest(at.slacks, step.slacks), longest(at.multipliers, step.multipliers)
+
+
+def _matrix(problem: Problem, point: Point, hessian: Symmetric, known: Units, at: Iterate) -> Kkt:
+    """With the bounds eliminated. A variable with equal bounds has no unit, and drops out."""
+    count, root = problem.general, jnp.sqrt(known.of_f)
+    _, of_lower, of_upper = point.split(jnp.where(known.is_pair, at.multipliers / at.slacks, 0))
+    rounding = GAUGE_ULPS * problem.eps * jnp.abs(hessian.diagonal)
+    hessian = replace(hessian, diagonal=hessian.diagonal + rounding + of_lower + of_upper)
+    dual_diagonal = jnp.where(known.is_pair, at.slacks / at.multipliers, 0)[:count]
+    of_rows = jnp.where(known.is_pair | problem.is_h, root / known.of_constraints, 0)[:count]
+    matrix = Kkt.scaled(hessian, point.jacobian, dual_diagonal, known.of_x / root, of_rows)
+    return matrix.shifted((known.of_x == 0).astype(root.dtype), 0)
+
+
+def _factorised(problem: Problem, matrix: Kkt, last_shift: Array) -> tuple[Array, Array]:
+    """The factors with the least shift of H that gives them a minimum's inertia, and that shift."""
+    assert problem.structure is not None
+    how, zero = problem.structure.factorisation, jnp.zeros_like(last_shift)
+    matrix = solver.regularised(how, matrix, power_of_eps(STATIC_EXPONENT, zero))
+    first = jnp.where(last_shift > 0, INERTIA_DECAY * last_shift, FIRST_SHIFT)
+
+    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        shift = last[1]
+        factors, excess = how.factorise(matrix.shifted(shift, 0))
+        larger = jnp.where(shift == 0, first, INERTIA_GROWTH * shift)
+        return factors, jnp.where(excess == 0, shift, larger), excess == 0
+
+    blank = how.blank(matrix), zero, jnp.bool_(False)
+    factors, shift, found = loop(lambda a: ~a[2] & (a[1] < LARGEST_SHIFT), attempt, blank)
+    return factors, jnp.where(found, shift, jnp.inf)
+
+
+def direction(
+    problem: Problem,
+    point: Point,
+    hessian: Symmetric,
+    known: Units,
+    at: Iterate,
+    residuals: Residuals,
+    last_shift: Array,
+    least_mu: Array,
+) -> Direction:
+    assert problem.structure is not None
+    how, count, is_pair = problem.structure.factorisation, problem.general, known.is_pair
+    matrix, s, z = _matrix(problem, point, hessian, known, at), at.slacks, at.multipliers
+    factors, shift = _factorised(problem, matrix, last_shift)
+
+    @jax.jit
+    def towards(target: Array) -> Iterate:
+        excess = jnp.where(is_pair, target / z - s, 0) + residuals.constraints
+        stiffness = jnp.where(is_pair, z / s, 0)
+        _, of_lower, of_upper = point.split(stiffness * excess)
+        right = -jnp.concatenate([residuals.gradient + of_upper - of_lower, excess[:count]])
+        solution = matrix.scale * how.solve(factors, matrix.scale * right)
+        dx, dz = jnp.split(solution, [problem.n])
+        if problem.bounded:
+            dz = jnp.append(dz, stiffness[count:] * (excess[count:] + jnp.append(-dx, dx)))
+        return Iterate(dx, jnp.where(is_pair, (target - s * dz) / z - s, 0), dz)
+
+    predictor, mean = towards(jnp.zeros_like(s)), mean_product(known, s, z)
+    if not (problem.bounded or problem.inequalities):
+        return Direction(predictor, mean, shift)
+    primal, dual = lengths(known, at, predictor, 1.0)
+    reached = mean_product(known, s + primal * predictor.slacks, z + dual * predictor.multipliers)
+    mu = choose(mean > 0, jnp.maximum(mean * jnp.minimum(reached / mean, 1) ** 3, least_mu), mean)
+    # A predictor that is blocked early says little of the product at its far end.
+    product = jnp.minimum(primal, dual) * predictor.slacks * predictor.multipliers
+    return Direction(towards(mu - product), mu, shift)
