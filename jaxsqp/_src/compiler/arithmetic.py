@@ -49,7 +49,9 @@ class _Replay:
             apart = (lax.optimization_barrier(a) if id(a) in self._quotients else a for a in inputs)
             (quotient,) = apply(equation, list(apart))
         else:
-            one = lax.add(lax.full_like(inputs[0], 1), lax.mul(lax.full_like(inputs[0], 0), *inputs))
+            one = lax.add(
+                lax.full_like(inputs[0], 1), lax.mul(lax.full_like(inputs[0], 0), *inputs)
+            )
             quotient = lax.div(apply(equation, inputs)[0], one)
         self._quotients[id(quotient)] = quotient
         return [quotient]

@@ -101,7 +101,9 @@ def resized(problem: Problem, known: Scales, point: Point) -> Scales:
     )
 
 
-def at_point(problem: Problem, known: Scales, point: Point, hessian: Symmetric) -> tuple[Scales, Array]:
+def at_point(
+    problem: Problem, known: Scales, point: Point, hessian: Symmetric
+) -> tuple[Scales, Array]:
     """The scales from one point's derivatives alone, and the response |H|·size."""
     known, magnitude = resized(problem, known, point), jnp.abs(point.x)
     # As in `cut`: a size that was only guessed is one over which f curves plausibly.

@@ -55,7 +55,9 @@ def _with_pins(view: View, found: Residuals, active: Array) -> Array:
     of_general, of_bounds = jnp.split(active, [view.problem.general])
     pressed = (view.signs > 0) == (found.gradient >= 0)[None]
     pressed = jnp.where(view.own.pinned[None], view.bounds == view.nearest_bounds[None], pressed)
-    return jnp.append(of_general, jnp.where(view.free[None], of_bounds.reshape(pressed.shape), pressed))
+    return jnp.append(
+        of_general, jnp.where(view.free[None], of_bounds.reshape(pressed.shape), pressed)
+    )
 
 
 def _is_certified(view: View, hessian: Symmetric, found: Residuals) -> Array:

@@ -22,17 +22,18 @@ from jaxsqp._src.driver.contract import Evaluations
 from jaxsqp._src.driver.state import Local, Mode, Report, State
 from jaxsqp._src.driver.transitions import Event, is_event
 from jaxsqp._src.interior import certificate, lean_search, lean_step
+from jaxsqp._src.interior.barrier import AIM
 from jaxsqp._src.interior.certificate import Candidate
 from jaxsqp._src.interior.lean_step import Direction, Iterate, Residuals, Units
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.model.stopping import ABSOLUTE_SLACK, MARGIN_ULPS
 
 # The iteration is unhealthy once this many steps in a row have halved none of its three errors.
-PATIENCE = 8
+PATIENCE = 12
 # Or once this many of its points have failed the test, as they do where f only levels off.
 MOST_REJECTIONS = 10
-# mu aims at this share of the summed gap that the test allows. Each rejection multiplies it again.
-AIM = 1e-2
+# Each of those lowers the least mu by this factor. More would spoil the pivots for nothing.
+DEEPER = 0.1
 
 
 @record
@@ -72,7 +73,9 @@ def blank(problem: Problem, x0: Array, multipliers: Array) -> Lean:
     )
 
 
-def _residuals(problem: Problem, point: Point, known: Units, at: Iterate, terms: Array) -> Residuals:
+def _residuals(
+    problem: Problem, point: Point, known: Units, at: Iterate, terms: Array
+) -> Residuals:
     rounding = MARGIN_ULPS * problem.eps * terms
     constraints = problem.with_bounds(at.x, point.constraints[: problem.general])
     unmet = lean_step.constraint_residuals(problem, known, constraints, at.slacks, rounding)
@@ -135,15 +138,15 @@ def _one_pass(problem: Problem, run: Evaluations, state: State) -> State:
     height = jnp.abs(point.gradient) @ jnp.abs(point.x)
     height = jnp.maximum(height, certificate.LEVEL_SHARE * jnp.minimum(known.of_f, 1))
     goal = ABSOLUTE_SLACK * tol * height / jnp.maximum(jnp.sum(known.is_pair, dtype=tol.dtype), 1)
-    least_mu = goal * AIM ** (1 + lean.rejections.astype(tol.dtype))
+    least_mu = AIM * goal * DEEPER ** lean.rejections.astype(tol.dtype)
     direction = lean_step.direction(
         problem, point, second[0], known, at, residuals, lean.last_shift, least_mu
     )
 
     errors = _errors(known, at, residuals)
-    halved, error = errors < lean.least_errors / 2, jnp.max(errors)
+    halved = errors < lean.least_errors / 2
+    error = jnp.max(errors * jnp.array([1, 1, tol * known.of_f / goal]))
     idle = jnp.where(jnp.any(halved), 0, lean.idle + 1)
-    is_small = (error <= ABSOLUTE_SLACK * tol) & (errors[2] * known.of_f <= goal)
     has_levelled = (error <= problem.limits.floor_tol) & (error > lean.error / 2)
     # A start where ∇f is zero gives f no scale, and may be a saddle that the barrier would hide.
     is_sound = trial.accepted & jnp.isfinite(direction.shift + jnp.sum(direction.step.x))
@@ -159,7 +162,7 @@ def _one_pass(problem: Problem, run: Evaluations, state: State) -> State:
         idle=idle,
         error=error,
         passes=lean.passes + 1,
-        is_near=is_sound & (is_small | has_levelled),
+        is_near=is_sound & ((error <= tol) | has_levelled),
         is_healthy=is_sound & (idle < PATIENCE),
     )
     current = _report(problem, point, lean, scale)
@@ -179,7 +182,9 @@ def _one_pass(problem: Problem, run: Evaluations, state: State) -> State:
 def _candidate(problem: Problem, local: Local, lean: Lean) -> Candidate:
     at, step, point = lean.iterate, lean.direction.step, local.point
     gaps, strength = jnp.where(lean.units.is_pair, at.slacks, 0), jnp.abs(at.multipliers)
-    gain = strength @ (gaps + jnp.abs(lean.residuals.constraints)) + jnp.abs(point.gradient @ step.x)
+    gain = strength @ (gaps + jnp.abs(lean.residuals.constraints)) + jnp.abs(
+        point.gradient @ step.x
+    )
     gain -= certificate.rounding_of_f(problem, point, strength @ local.margin)
     multipliers = jnp.where(local.noise > 0, 0, _multipliers(problem, point, lean))
     return Candidate(multipliers, gaps, step.x, step.slacks, jnp.maximum(gain, 0))
@@ -200,7 +205,9 @@ def _reviewed(problem: Problem, state: State) -> State:
     scales, response = scaling.at_point(problem, state.scales, point, state.hessian[0])
     local = localising.measured(problem, point, scales)
     candidate = _candidate(problem, local, lean)
-    verdict = certificate.certify(problem, replace(state, scales=scales), local, candidate, response)
+    verdict = certificate.certify(
+        problem, replace(state, scales=scales), local, candidate, response
+    )
     has_levelled = verdict.optimality > lean.optimality / 2
     passes = lean.is_near & (verdict.passes | (verdict.at_noise_floor & has_levelled))
     is_inside = jnp.all((point.constraints + lean.residuals.rounding / 2 <= 0) | ~problem.is_g)

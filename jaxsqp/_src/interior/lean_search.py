@@ -15,7 +15,7 @@ from jaxsqp._src.interior.line_search import LONGEST_STEP, THETA_RANGE
 from jaxsqp._src.model.problem import Point, Problem
 
 # A step that needs more halvings than this is for the safeguarded iteration.
-MOST_HALVINGS = 8
+MOST_HALVINGS = 16
 
 
 @record
@@ -63,12 +63,16 @@ def search(
         rise = there.fun - point.fun - mu * jnp.sum(jnp.log((slacks + room) / at.slacks))
         descends = (new_theta < theta) | (rise <= noise)
         bounded = new_theta <= THETA_RANGE * jnp.maximum(theta, 1)
-        accepted = all_finite(there.fun, there.gradient, constraints) & (is_start | descends & bounded)
+        accepted = all_finite(there.fun, there.gradient, constraints) & (
+            is_start | descends & bounded
+        )
         multipliers = at.multipliers + jnp.where(known.is_pair, dual, length) * step.multipliers
         return Trial(there, Iterate(x, slacks + room, multipliers), length, accepted)
 
     def goes_on(trial: Trial) -> Array:
-        return ~trial.accepted & (trial.length > jnp.where(is_start, 1, 0.5**MOST_HALVINGS) * longest)
+        return ~trial.accepted & (
+            trial.length > jnp.where(is_start, 1, 0.5**MOST_HALVINGS) * longest
+        )
 
     end = loop(goes_on, attempt, Trial(point, at, 2 * longest, jnp.bool_(False)))
     return replace(end, length=jnp.where(is_start, 0, end.length))

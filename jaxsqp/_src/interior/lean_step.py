@@ -27,11 +27,9 @@ from jaxsqp._src.sparse.matrix import Symmetric
 # A warm start's slacks are at least this share of their scales, unless its KKT error is less.
 WARM_PUSH = 1e-4
 # The first primal regularisation, scaled. Controllers take half as many iterations again with 1.
-FIRST_SHIFT = 1e-2
+FIRST_SHIFT = 1e-3
 # The lean iteration gives up on a Hessian that needs this much.
 LARGEST_SHIFT = 1e6
-# Both diagonals get eps to this power, since the order of the pivots is fixed.
-STATIC_EXPONENT = 13 / 16
 # A step goes at least this share of the way to where a slack or a multiplier would be zero.
 NEARLY_ALL = 0.995
 
@@ -73,7 +71,9 @@ def units(problem: Problem, point: Point, hessian: Symmetric) -> Units:
     """Most models are typed in units that suit them, so 1 stands unless gradients rule it out."""
     width = problem.upper - problem.lower
     of_x = jnp.minimum(jnp.maximum(jnp.abs(point.x), 1), width)
-    of_f = jnp.maximum(max_abs(point.gradient * of_x), max_abs(hessian.diagonal * of_x**2) / STEEPEST)
+    slope, curvature = max_abs(point.gradient * of_x), max_abs(hessian.diagonal * of_x**2)
+    at_least = jnp.minimum(STEEPEST * jnp.maximum(slope, curvature), 1)
+    of_f = jnp.maximum(jnp.maximum(slope, curvature / STEEPEST), at_least)
     rates = point.jacobian.largest_in_rows(of_x)
     of_rows = jnp.where(rates > 0, jnp.clip(1, rates / STEEPEST, rates * STEEPEST), 1)
     scales = jnp.concatenate([of_rows, *[of_x] * 2 * problem.bounded])
@@ -108,7 +108,9 @@ def lengths(known: Units, at: Iterate, step: Iterate, share: Array | float) -> t
     """The longest steps of the slacks and of the multipliers that go this share of the way to 0."""
 
     def longest(values: Array, changes: Array) -> Array:
-        return share / jnp.max(jnp.where(known.is_pair, -changes / values, 0), initial=0).clip(share)
+        return share / jnp.max(jnp.where(known.is_pair, -changes / values, 0), initial=0).clip(
+            share
+        )
 
     return longest(at.slacks, step.slacks), longest(at.multipliers, step.multipliers)
 
@@ -129,7 +131,7 @@ def _factorised(problem: Problem, matrix: Kkt, last_shift: Array) -> tuple[Array
     """The factors with the least shift of H that gives them a minimum's inertia, and that shift."""
     assert problem.structure is not None
     how, zero = problem.structure.factorisation, jnp.zeros_like(last_shift)
-    matrix = solver.regularised(how, matrix, power_of_eps(STATIC_EXPONENT, zero))
+    matrix = solver.regularised(how, matrix, power_of_eps(solver.FIRST_REGULARISATION, zero))
     first = jnp.where(last_shift > 0, INERTIA_DECAY * last_shift, FIRST_SHIFT)
 
     def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -146,7 +146,9 @@ def _merits(view: View, iterate: Iterate, fun: Array, residual: Array) -> Merits
 def line(view: View, found: Residuals, system: Newton) -> Line:
     scale, step = view.objective_scale, newton.expanded(view, system.solution)
     now = _merits(view, view.own.iterate, view.local.point.fun, found.constraints)
-    noise = scale * rounding(view) + certificate.OBJECTIVE_ULPS * view.problem.eps * jnp.abs(now.phi)
+    noise = scale * rounding(view) + certificate.OBJECTIVE_ULPS * view.problem.eps * jnp.abs(
+        now.phi
+    )
     return Line(now, scale * objective_slope(view, found, step), _primal_length(view, step), noise)
 
 

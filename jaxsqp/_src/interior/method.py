@@ -10,9 +10,24 @@ from jax import Array
 from jaxsqp._src.algebra.dense import all_finite, power_of_eps
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import progress
-from jaxsqp._src.driver.contract import Assessment, Conclusion, Evaluations, Method, Trial, WarmStart
+from jaxsqp._src.driver.contract import (
+    Assessment,
+    Conclusion,
+    Evaluations,
+    Method,
+    Trial,
+    WarmStart,
+)
 from jaxsqp._src.driver.state import NEWTON, START, Local, State
-from jaxsqp._src.interior import barrier, complementarity, convergence, lean, line_search, newton, start
+from jaxsqp._src.interior import (
+    barrier,
+    complementarity,
+    convergence,
+    lean,
+    line_search,
+    newton,
+    start,
+)
 from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.line_search import Line
 from jaxsqp._src.interior.newton import Newton
@@ -27,6 +42,7 @@ from jaxsqp._src.interior.state import (
     Scaling,
 )
 from jaxsqp._src.interior.view import View
+from jaxsqp._src.kkt.solver import FIRST_REGULARISATION
 from jaxsqp._src.model.problem import Point, Problem, Values
 from jaxsqp._src.sparse.matrix import Symmetric
 
@@ -92,7 +108,7 @@ class Interior(Method):
         zero, ones = jnp.zeros_like(x0[0]), jnp.ones(problem.general, x0.dtype)
         by_side = jnp.ones((2 * problem.bounded, x0.size), x0.dtype)
         iterate = Iterate(x0, ones[: problem.inequalities], ones, by_side, by_side)
-        no = jnp.bool_(False)
+        no, static = jnp.bool_(False), power_of_eps(FIRST_REGULARISATION, zero)
         own = Memory(
             iterate=iterate,
             proposed=iterate,
@@ -101,8 +117,7 @@ class Interior(Method):
             mu=zero + start.FIRST_MU,
             restoration_scale=zero,
             filter=Filter(jnp.full((FILTER_SIZE, 2), jnp.inf, x0.dtype), jnp.int32(0), zero),
-            # From here the static regularisation may rise or sink.
-            regularisation=Regularisation(zero, no, power_of_eps(3 / 4, zero), no, zero),
+            regularisation=Regularisation(zero, no, static, no, zero),
             complementary=ones == 0,
             pinned=jnp.zeros(x0.size, bool),
             guards=~no,

@@ -16,6 +16,8 @@ from jaxsqp._src.control import choose, loop, record
 from jaxsqp._src.kkt.factorisation import Factorisation
 from jaxsqp._src.kkt.matrix import Kkt
 
+# δ starts at eps to this power.
+FIRST_REGULARISATION = 3 / 4
 # Fine meshes need δ as small as eps to this power.
 LEAST_REGULARISATION = 7 / 8
 # Networks can need as much as eps to this power.
