@@ -25,8 +25,9 @@ FIRST_DAMPING = 1e-3
 # No variable is damped by less than this share of the strongest, each over its own size. One that
 # hardly matters yet would otherwise be thrown to where it never matters again.
 LEAST_NORM = 0.1
-# A column within this many ulps of the span of the others depends on them.
-DEPENDENT_ULPS = 1e3
+# A column within eps to this power of the span of the others depends on them. That is 20 ulps of
+# float32, which must tell a line's slope from its offset where t is 100,000 ± 10.
+DEPENDENT_EXPONENT = 13 / 16
 # The residuals' curvature is measured over this share of the step.
 PROBE = 0.1
 # The last step must be within tol to this power of each parameter.
@@ -69,7 +70,7 @@ def _orthogonalised(
     rows = jnp.vstack([columns, residuals])
     rows = jnp.hstack([rows, jnp.eye(n + 1, n, dtype=rows.dtype)])
     is_data = indices(count + n) < count
-    weights, least = jnp.where(is_data, 1, damping), (DEPENDENT_ULPS * eps) ** 2
+    weights, least = jnp.where(is_data, 1, damping), eps ** (2 * DEPENDENT_EXPONENT)
 
     def take_out(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         rows, gradient, full_rank = carry

@@ -21,6 +21,23 @@ def without_identities(problem: Problem, constraints: Array, noise: Array) -> Ar
     return jnp.where(jnp.abs(constraints) < noise, constant, constraints)
 
 
+def _rounded_terms(
+    problem: Problem, point: Point, size: Array, scale: Array, share: Array
+) -> Array:
+    """The part of each constraint's scale that is subject to rounding. A variable that a bound
+    holds at 0 adds exactly nothing to a sum, and nor does one that is far below its size."""
+    if not problem.general:
+        return scale
+    moving = share * size
+    if problem.bounded:
+        room = jnp.minimum(point.x - problem.lower, problem.upper - point.x)
+        moving = jnp.where(room > problem.eps * size, moving, 0)
+    terms = jnp.fmax(
+        point.extent(jnp.maximum(jnp.abs(point.x), moving)), problem.padded(point.terms)
+    )
+    return jnp.where(problem.is_bound, scale, jnp.minimum(terms, scale))
+
+
 def measured(problem: Problem, point: Point, known: Scales) -> Local:
     """With f as the objective."""
     size, eps = known.size(point.x), problem.eps
@@ -34,8 +51,10 @@ def measured(problem: Problem, point: Point, known: Scales) -> Local:
         constraints=without_identities(problem, point.constraints, noise),
         jacobian=only_rows(point.jacobian, noise[: problem.general] == 0),
     )
-    margin = jnp.where(problem.is_bound, 0, stopping.MARGIN_ULPS * eps * scale)
-    tolerance = stopping.constraint_tolerance(scale, known.first_extent, problem.limits.tol, eps)
+    share = scaling.shrinkage(point.x, size)
+    rounded = _rounded_terms(problem, point, size, scale, share)
+    margin = jnp.where(problem.is_bound, 0, stopping.MARGIN_ULPS * eps * rounded)
+    tolerance = stopping.constraint_tolerance(problem, share * scale, rounded, known.first_extent)
     violations = problem.violations(point.constraints)
     return Local(
         point=point,

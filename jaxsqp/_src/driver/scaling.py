@@ -28,6 +28,8 @@ DECISIVE_SPAN = 1e3
 OVERSIZE = 100
 # Enough such cuts for units of 1e-20.
 MOST_CUTS = 10
+# The test follows x down to this share of its sizes and no further, since a solution may be at 0.
+LEAST_SHRINKAGE = 1e-8
 
 
 def unmeasured(problem: Problem, x0: Array) -> Scales:
@@ -117,6 +119,11 @@ def at_point(
     response = abs(hessian).times(size)
     peak = jnp.max(jnp.maximum(jnp.abs(point.gradient), response) * size)
     return replace(known, peak=peak), response
+
+
+def shrinkage(x: Array, size: Array) -> Array:
+    """1, unless all of x is far below its sizes, which the start has then set too high by this."""
+    return jnp.clip(SPAN_SLACK * max_abs(x / size), LEAST_SHRINKAGE, 1)
 
 
 def has_grown(state: State, x: Array) -> Array:

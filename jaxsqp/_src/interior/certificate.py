@@ -8,6 +8,7 @@ from jax import Array
 from jaxsqp._src.algebra.dense import max_abs, ratio
 from jaxsqp._src.control import record
 from jaxsqp._src.driver import local as localising
+from jaxsqp._src.driver.scaling import shrinkage
 from jaxsqp._src.driver.state import Local, Scales, State
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem
@@ -56,11 +57,13 @@ def rounding_of_f(problem: Problem, point: Point, of_constraints: Array) -> Arra
 
 
 def allowed_gain(problem: Problem, scales: Scales, local: Local) -> Array:
-    """How far f may be from its least. Errors in many constraints add up in it."""
+    """How far f may be from its least. It follows x as that shrinks, or the barrier alone could
+    hold x at the centre of a tiny feasible region."""
+    x, share = local.point.x, shrinkage(local.point.x, local.size)
     # A variable that has stayed near zero says nothing of f's size, whatever its own may be.
-    seen = jnp.minimum(local.size, jnp.maximum(jnp.abs(local.point.x), scales.largest))
-    change = jnp.abs(local.point.gradient) @ seen
-    height = jnp.maximum(change, LEVEL_SHARE * jnp.minimum(scales.peak, 1))
+    seen = jnp.minimum(share * local.size, jnp.maximum(jnp.abs(x), scales.largest))
+    level = LEVEL_SHARE * share**2 * jnp.minimum(scales.peak, 1)
+    height = jnp.maximum(jnp.abs(local.point.gradient) @ seen, level)
     return stopping.ABSOLUTE_SLACK * problem.limits.tol * height
 
 
@@ -107,6 +110,7 @@ def certify(
     """`response` is |H|·size, which is how much ∇L changes when x moves by its own size."""
     limits, gain, m = problem.limits, candidate.gain, problem.inequalities
     allowed = allowed_gain(problem, state.scales, local)
+    at_floor = at_noise_floor(problem, allowed)
     scales = replace(state.scales, response=response, response_of_f=response)
     distance = _distance(problem, local, candidate)
     errors = localising.errors(
@@ -114,12 +118,12 @@ def certify(
     )
     # Staying a margin inside g costs f this much, which in float32 can be too much.
     cost = candidate.multipliers[:m] @ jnp.clip(-local.point.constraints, 0, local.margin)[:m]
-    sound = (cost <= at_noise_floor(problem, allowed)) & _patterns_hold(problem, state, local)
-    nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed)
+    sound = (cost <= at_floor) & _patterns_hold(problem, state, local)
+    nearly = stopping.passes_at_noise_floor(errors, limits, gain <= allowed) & (gain <= at_floor)
     least_terms = problem.eps**0.5 * scales.peak / local.size
     return Verdict(
         optimality=errors.relative,
         passes=sound & stopping.passes(errors, limits.tol) & (gain <= allowed),
-        at_noise_floor=sound & nearly & (gain <= at_noise_floor(problem, allowed)),
+        at_noise_floor=sound & nearly,
         active=_active(problem, local, candidate, response + least_terms),
     )

@@ -14,10 +14,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import max_abs
+from jaxsqp._src.algebra.dense import max_abs, power_of_eps, ratio
 from jaxsqp._src.control import choose, loop, record, run_if
 from jaxsqp._src.driver import incumbent, scaling, transitions
 from jaxsqp._src.driver import local as localising
+from jaxsqp._src.driver.check import DEGENERACY_SLACK, RESIDUAL_EXPONENT
 from jaxsqp._src.driver.contract import Evaluations
 from jaxsqp._src.driver.state import Local, Mode, Report, State
 from jaxsqp._src.driver.transitions import Event, is_event
@@ -27,6 +28,7 @@ from jaxsqp._src.interior.certificate import Candidate
 from jaxsqp._src.interior.lean_step import Direction, Iterate, Residuals, Units
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.model.stopping import ABSOLUTE_SLACK, MARGIN_ULPS
+from jaxsqp._src.sparse.matrix import Symmetric
 
 # The iteration is unhealthy once this many steps in a row have halved none of its three errors.
 PATIENCE = 12
@@ -91,6 +93,15 @@ def _errors(known: Units, at: Iterate, residuals: Residuals) -> Array:
     return jnp.stack([dual / of_f, primal, gap / known.of_f])
 
 
+def _allowed_product(problem: Problem, point: Point, hessian: Symmetric, known: Units) -> Array:
+    """About the mean of s·λ that the test will allow, as in `certificate.allowed_gain`."""
+    peak = jnp.minimum(max_abs(hessian.diagonal * point.x**2), 1)
+    height = jnp.maximum(jnp.abs(point.gradient) @ jnp.abs(point.x), certificate.LEVEL_SHARE * peak)
+    count = jnp.maximum(jnp.sum(known.is_pair, dtype=height.dtype), 1)
+    least = power_of_eps(2, height) * known.of_f  # or at x = 0 it would chase mu to underflow
+    return ABSOLUTE_SLACK * problem.limits.tol * jnp.maximum(height, least) / count
+
+
 def _multipliers(problem: Problem, point: Point, lean: Lean) -> Array:
     """The gradient of a variable with equal bounds is all on one of them."""
     multipliers, gradient = lean.iterate.multipliers, lean.residuals.gradient
@@ -134,10 +145,7 @@ def _one_pass(problem: Problem, run: Evaluations, state: State) -> State:
 
     known, at = run_if(is_start, start, (lean.units, trial.iterate))
     residuals = _residuals(problem, point, known, at, terms)
-    # The test allows the products s·λ to add up to 10·tol of about this.
-    height = jnp.abs(point.gradient) @ jnp.abs(point.x)
-    height = jnp.maximum(height, certificate.LEVEL_SHARE * jnp.minimum(known.of_f, 1))
-    goal = ABSOLUTE_SLACK * tol * height / jnp.maximum(jnp.sum(known.is_pair, dtype=tol.dtype), 1)
+    goal = _allowed_product(problem, point, second[0], known)
     least_mu = AIM * goal * DEEPER ** lean.rejections.astype(tol.dtype)
     direction = lean_step.direction(
         problem, point, second[0], known, at, residuals, lean.last_shift, least_mu
@@ -182,21 +190,29 @@ def _one_pass(problem: Problem, run: Evaluations, state: State) -> State:
 def _candidate(problem: Problem, local: Local, lean: Lean) -> Candidate:
     at, step, point = lean.iterate, lean.direction.step, local.point
     gaps, strength = jnp.where(lean.units.is_pair, at.slacks, 0), jnp.abs(at.multipliers)
-    gain = strength @ (gaps + jnp.abs(lean.residuals.constraints)) + jnp.abs(
-        point.gradient @ step.x
-    )
+    gain = strength @ (gaps + jnp.abs(lean.residuals.constraints))
+    gain += jnp.abs(point.gradient @ step.x)
     gain -= certificate.rounding_of_f(problem, point, strength @ local.margin)
     multipliers = jnp.where(local.noise > 0, 0, _multipliers(problem, point, lean))
-    return Candidate(multipliers, gaps, step.x, step.slacks, jnp.maximum(gain, 0))
+    return Candidate(multipliers, gaps, step.x, step.slacks, gain)
 
 
-def _is_regular(local: Local, lean: Lean, peak: Array) -> Array:
-    """Whether Newton's method is converging to a minimum, in the multipliers too. They grow
-    without bound where no multipliers exist, as where two constraints are tangent."""
+def _is_settled(local: Local, lean: Lean, peak: Array) -> Array:
+    """Whether Newton's method is converging in the multipliers too. Where none exist, it doubles
+    them at each step."""
     now, step = (own.multipliers * local.scale for own in (lean.iterate, lean.direction.step))
     growth = jnp.max(jnp.abs(now + step) - jnp.abs(now))
-    is_settled = growth <= certificate.SENSITIVE * jnp.maximum(max_abs(now), peak)
-    return (lean.direction.shift == 0) & is_settled
+    return growth <= certificate.SENSITIVE * jnp.maximum(max_abs(now), peak)
+
+
+def _is_doubted(problem: Problem, local: Local, lean: Lean, active: Array, peak: Array) -> Array:
+    """Whether it may be a saddle, or a point where two constraints touch. Those hold to a relative
+    residual ρ even where they meet at an angle of √ρ, and their multipliers are then ∇f / √ρ."""
+    residual = ratio(jnp.abs(lean.residuals.constraints), local.scale)
+    angle = jnp.sqrt(jnp.minimum(residual, problem.limits.tol) + problem.eps**RESIDUAL_EXPONENT)
+    pull = jnp.where(active, lean.iterate.multipliers * local.scale * angle, 0)[: problem.general]
+    of_f = jnp.abs(local.point.gradient) @ local.size + problem.limits.tol * peak
+    return (lean.direction.shift > 0) | (DEGENERACY_SLACK * max_abs(pull) > of_f)
 
 
 def _reviewed(problem: Problem, state: State) -> State:
@@ -211,11 +227,10 @@ def _reviewed(problem: Problem, state: State) -> State:
     has_levelled = verdict.optimality > lean.optimality / 2
     passes = lean.is_near & (verdict.passes | (verdict.at_noise_floor & has_levelled))
     is_inside = jnp.all((point.constraints + lean.residuals.rounding / 2 <= 0) | ~problem.is_g)
-    certified = passes & is_inside & _is_regular(local, lean, scales.peak)
+    doubted = passes & _is_doubted(problem, local, lean, verdict.active, scales.peak)
+    certified = passes & ~doubted & is_inside & _is_settled(local, lean, scales.peak)
     rejections = lean.rejections + lean.is_near.astype(jnp.int32)
-    # Further steps would not leave a saddle.
-    healthy = lean.is_healthy & (rejections < MOST_REJECTIONS)
-    healthy &= ~(passes & (lean.direction.shift > 0))
+    healthy = lean.is_healthy & ~doubted & (rejections < MOST_REJECTIONS)
     event = transitions.while_lean(certified, healthy, state.iterations, problem.limits.max_iter)
 
     answer = replace(

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs, power_of_eps
 from jaxsqp._src.control import choose, loop, record
-from jaxsqp._src.interior.newton import GAUGE_ULPS, INERTIA_DECAY, INERTIA_GROWTH
+from jaxsqp._src.interior.newton import GAUGE_ULPS, INERTIA_DECAY, INERTIA_GROWTH, symmetry_breaking
 from jaxsqp._src.interior.start import FIRST_MU, PUSH, STEEPEST
 from jaxsqp._src.kkt import solver
 from jaxsqp._src.kkt.matrix import Kkt
@@ -159,13 +159,15 @@ def direction(
     how, count, is_pair = problem.structure.factorisation, problem.general, known.is_pair
     matrix, s, z = _matrix(problem, point, hessian, known, at), at.slacks, at.multipliers
     factors, shift = _factorised(problem, matrix, last_shift)
+    gradient = residuals.gradient
+    gradient += symmetry_breaking(gradient, matrix.scale[: problem.n], shift)
 
     @jax.jit
     def towards(target: Array) -> Iterate:
         excess = jnp.where(is_pair, target / z - s, 0) + residuals.constraints
         stiffness = jnp.where(is_pair, z / s, 0)
         _, of_lower, of_upper = point.split(stiffness * excess)
-        right = -jnp.concatenate([residuals.gradient + of_upper - of_lower, excess[:count]])
+        right = -jnp.concatenate([gradient + of_upper - of_lower, excess[:count]])
         solution = matrix.scale * how.solve(factors, matrix.scale * right)
         dx, dz = jnp.split(solution, [problem.n])
         if problem.bounded:

@@ -114,6 +114,13 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
     return matrix.shifted((~view.free).astype(mu.dtype), jnp.zeros_like(mu)), right
 
 
+def symmetry_breaking(gradient: Array, of_x: Array, shift: Array) -> Array:
+    """Noise for the gradient. On a line of symmetry through a saddle, the shift of the Hessian would
+    otherwise throttle every step for ever. It fades with the shift, and so stirs no level valley."""
+    amount = jnp.minimum(max_abs(gradient * of_x), shift * jnp.minimum(shift, 1))
+    return jnp.where(of_x > 0, amount * NOISE * irregular_vector(of_x) / of_x, 0)
+
+
 def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> Newton:
     plain, right = _subproblem(view, hessian, found)
     how, known = view.structure.factorisation, view.own.regularisation
@@ -126,15 +133,11 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
         shifted = plain.shifted(inertia + near + known.damping, dual)
         return solver.regularised(how, shifted, static)
 
-    of_x = plain.scale[:n]
-    steepest = max_abs(right[:n] * of_x)
-    noise = jnp.where(view.free & ~view.estimating, NOISE * irregular_vector(of_x) / of_x, 0)
-
     def perturbed(inertia: Array) -> Array:
-        """On a line of symmetry, the correction would otherwise throttle every step for ever.
-        The noise in x fades with the correction, so that it does not stir a level valley."""
-        amount = jnp.minimum(steepest, inertia * jnp.minimum(inertia, 1))
-        return right + amount * jnp.pad(noise, (0, right.size - n))
+        noise = symmetry_breaking(
+            right[:n], plain.scale[:n], jnp.where(view.estimating, 0, inertia)
+        )
+        return right + jnp.pad(noise, (0, right.size - n))
 
     def attempt(last: Attempt) -> Attempt:
         inertia, static = last.inertia, last.static

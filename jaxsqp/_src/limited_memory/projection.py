@@ -82,6 +82,7 @@ class Polytope:
 @record
 class Projection:
     step: Array
+    unclipped: Array  # target − duals·normals
     duals: Array
     residual: Array  # of the linearised constraints
 
@@ -94,9 +95,12 @@ class _Bracket:
     trials: Array
 
 
-def _at(polytope: Polytope, target: Array, duals: Array) -> Projection:
-    step = jnp.clip(target - duals @ polytope.normals, polytope.low, polytope.high)
-    return Projection(step, duals, polytope.values + polytope.normals @ step)
+def _moved(polytope: Polytope, unclipped: Array, duals: Array, change: Array) -> Projection:
+    """With the duals changed. The step follows that change and not their sum, whose rounding would
+    move every free variable the same way, and add up in a budget."""
+    unclipped -= change @ polytope.normals
+    step = jnp.clip(unclipped, polytope.low, polytope.high)
+    return Projection(step, unclipped, duals + change, polytope.values + polytope.normals @ step)
 
 
 def _newton_step(polytope: Polytope, here: Projection) -> Array:
@@ -107,15 +111,15 @@ def _newton_step(polytope: Polytope, here: Projection) -> Array:
     return jnp.where(moves, step, -here.duals)
 
 
-def _search(polytope: Polytope, target: Array, here: Projection, change: Array) -> Projection:
+def _search(polytope: Polytope, here: Projection, change: Array) -> Projection:
     """Near the maximum of the dual, which is concave and piecewise quadratic."""
 
     def attempt(last: _Bracket) -> _Bracket:
         length = jnp.where(last.short > 0, (last.short + last.past) / 2, last.past / SEARCH_CUT)
         length = jnp.minimum(length, 1)
-        duals = here.duals + length * change
-        found = _at(polytope, target, jnp.where(polytope.equality, duals, jnp.maximum(duals, 0)))
-        moved = found.duals - here.duals
+        moved = length * change
+        moved = jnp.where(polytope.equality, moved, jnp.maximum(moved, -here.duals))
+        found = _moved(polytope, here.unclipped, here.duals, moved)
         slope, level = moved @ found.residual, LEVEL_SHARE * (moved @ here.residual)
         ends = ~(slope < -level) & ((slope <= level) | (length == 1)) & (level >= 0)
         is_short = (slope > 0) & (level > 0)
@@ -123,21 +127,21 @@ def _search(polytope: Polytope, target: Array, here: Projection, change: Array) 
         past = jnp.where(is_short, last.past, length)
         return _Bracket(found, short, past, jnp.where(ends, MOST_TRIALS, last.trials + 1))
 
-    zero = jnp.zeros((), target.dtype)
+    zero = jnp.zeros((), change.dtype)
     first = _Bracket(here, zero, zero + jnp.inf, jnp.int32(0))
     return loop(lambda last: last.trials < MOST_TRIALS, attempt, first).found
 
 
 def project(polytope: Polytope, target: Array, duals: Array) -> Projection:
     """From these multipliers on. If there is no such step, some residual is left."""
-    first, eps = _at(polytope, target, duals), float(jnp.finfo(target.dtype).eps)
+    first, eps = _moved(polytope, target, 0 * duals, duals), float(jnp.finfo(target.dtype).eps)
     if not duals.size:
         return first
     most = eps**-EXPLOSION * (max_abs(first.residual) + max_abs(target) + max_abs(duals))
 
     def is_unmet(carry: tuple[Projection, Array]) -> Array:
         here, count = carry
-        size = jnp.sqrt(here.step @ here.step) + max_abs(here.duals)
+        size = jnp.sqrt(here.step @ here.step)
         unmet = jnp.where(here.duals != 0, jnp.abs(here.residual), polytope.excess(here.residual))
         return jnp.any(unmet > polytope.rounding + RESIDUAL_ULPS * eps * size) & (
             count < MOST_STEPS
@@ -145,7 +149,7 @@ def project(polytope: Polytope, target: Array, duals: Array) -> Projection:
 
     def improve(carry: tuple[Projection, Array]) -> tuple[Projection, Array]:
         here, count = carry
-        there = _search(polytope, target, here, _newton_step(polytope, here))
+        there = _search(polytope, here, _newton_step(polytope, here))
         # Where the constraints conflict, the multipliers explode, or grow and change nothing.
         changed = jnp.abs(there.residual - here.residual) > eps**0.5 * jnp.abs(here.residual)
         grows = jnp.abs(there.duals) >= jnp.abs(here.duals)

@@ -111,7 +111,7 @@ def _cauchy(
     is_large = jnp.any(local.violations > LARGE_VIOLATION * local.scale) & ~state.restoring
     no, zeros = jnp.bool_(False), jnp.zeros_like(lengths)
     first = _Cauchy(
-        Projection(target, zeros, zeros), zeros, jnp.ones_like(target[0]), is_large, no, no
+        Projection(target, target, zeros, zeros), zeros, jnp.ones_like(target[0]), is_large, no, no
     )
     return (
         loop(lambda last: ~last.finished, attempt, first)

@@ -171,10 +171,11 @@ def passes_at_noise_floor(errors: Errors, limits: Limits, gain_is_rounding: Arra
     return is_nearly_feasible(errors.infeasibility, limits) & stationary & small_step
 
 
-def constraint_tolerance(scale: Array, at_start: Array, tol: Array, eps: float) -> Array:
-    """How far constraints of this scale may be violated."""
-    excusable = jnp.minimum(scale, EXCUSABLE_GROWTH * jnp.maximum(at_start, 1))
-    return jnp.maximum(tol * jnp.minimum(scale, 1), TOLERANCE_ULPS * eps * excusable)
+def constraint_tolerance(problem: Problem, scale: Array, rounded: Array, at_start: Array) -> Array:
+    """How far constraints of this scale may be violated, if terms this large are rounded."""
+    excusable = jnp.minimum(rounded, EXCUSABLE_GROWTH * jnp.maximum(at_start, 1))
+    rounding = TOLERANCE_ULPS * problem.eps * excusable
+    return jnp.maximum(problem.limits.tol * jnp.minimum(scale, 1), rounding)
 
 
 def has_run_away(x: Array, fun: Array, x_scale: Array, far: float) -> Array:
