@@ -243,8 +243,11 @@ def _reviewed(problem: Problem, state: State) -> State:
     )
     state = replace(state, best=choose(certified, answer, state.best))
     state = choose(certified, incumbent.with_iterate(state, answer, certified, certified), state)
-    gives_up, optimality = is_event(event, Event.UNHEALTHY), verdict.optimality
-    optimality = jnp.where(lean.is_near, optimality, lean.optimality)
+    gives_up, known = (
+        is_event(event, Event.UNHEALTHY),
+        lean_step.with_rows_at(problem, point, lean.units),
+    )
+    rejected = replace(lean, units=known, rejections=rejections, optimality=verdict.optimality)
     return replace(
         state,
         mode=jnp.where(gives_up, int(Mode.OPTIMISE), state.mode),
@@ -252,7 +255,7 @@ def _reviewed(problem: Problem, state: State) -> State:
         # The way back to x0 counts as a step, so that the history has a row for it.
         iterations=state.iterations + (gives_up & (state.iterations > 0)).astype(jnp.int32),
         target=replace(state.target, length=jnp.where(gives_up, 0, state.target.length)),
-        lean=replace(lean, rejections=rejections, optimality=optimality, is_near=jnp.bool_(False)),
+        lean=replace(choose(lean.is_near, rejected, lean), is_near=jnp.bool_(False)),
     )
 
 

@@ -74,11 +74,17 @@ def units(problem: Problem, point: Point, hessian: Symmetric) -> Units:
     slope, curvature = max_abs(point.gradient * of_x), max_abs(hessian.diagonal * of_x**2)
     at_least = jnp.minimum(STEEPEST * jnp.maximum(slope, curvature), 1)
     of_f = jnp.maximum(jnp.maximum(slope, curvature / STEEPEST), at_least)
-    rates = point.jacobian.largest_in_rows(of_x)
-    of_rows = jnp.where(rates > 0, jnp.clip(1, rates / STEEPEST, rates * STEEPEST), 1)
-    scales = jnp.concatenate([of_rows, *[of_x] * 2 * problem.bounded])
+    scales = jnp.concatenate([jnp.ones(problem.general, of_x.dtype), *[of_x] * 2 * problem.bounded])
     is_pair = ~problem.is_h & (point.constraints > -problem.far / 2) & (scales > 0)
-    return Units(jnp.where(of_f > 0, of_f, 1), of_x, jnp.where(scales > 0, scales, 1), is_pair)
+    guess = Units(jnp.where(of_f > 0, of_f, 1), of_x, jnp.where(scales > 0, scales, 1), is_pair)
+    return with_rows_at(problem, point, guess)
+
+
+def with_rows_at(problem: Problem, point: Point, known: Units) -> Units:
+    """With each constraint's unit brought within a factor of its steepest change at this point."""
+    rates, given = problem.padded(point.jacobian.largest_in_rows(known.of_x)), known.of_constraints
+    scales = jnp.where(rates > 0, jnp.clip(given, rates / STEEPEST, rates * STEEPEST), given)
+    return replace(known, of_constraints=scales)
 
 
 def started(problem: Problem, point: Point, known: Units, given: Iterate, error: Array) -> Iterate:
