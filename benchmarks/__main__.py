@@ -10,6 +10,7 @@ SUITES = (
     "batches",
     "latency",
     "first_call",
+    "control",
     "sparse",
     "wide",
     "fits",

@@ -45,13 +45,10 @@ def measure(name: str) -> dict[str, dict[str, float]]:
     workload = workloads.by_name(name)
     lanes = jax.device_put((workload.starts, workload.parameters))
     runs: dict[str, Callable[[], Any]] = {}
-    # Dense peers take far too long on it, and its Hessian is exact anyway.
-    is_sparse = name == "cart-pole"
     for label, hessian in {"jaxsqp": "auto", "jaxsqp, exact": "exact"}.items():
-        if hessian == "auto" or not is_sparse:
-            solver = jax.jit(batched_solve(workload, hessian=hessian)).lower(*lanes).compile()
-            runs[label] = lambda solver=solver: solver(*lanes).x
-    for peer in ["CasADi Fatrop"] if is_sparse else peers.PLUGINS:
+        solver = jax.jit(batched_solve(workload, hessian=hessian)).lower(*lanes).compile()
+        runs[label] = lambda solver=solver: solver(*lanes).x
+    for peer in peers.PLUGINS:
         # Fatrop is for optimal control. qrqp takes seconds per start on the non-convex packing.
         if ("Fatrop" in peer and not workload.stage_order) or (
             "qrqp" in peer and name == "packing"
@@ -61,8 +58,7 @@ def measure(name: str) -> dict[str, dict[str, float]]:
         runs[peer] = peers.casadi_batch(
             workload, peer, SLOW_LANES if slow else len(workload.starts)
         )
-    if not is_sparse:
-        runs["SciPy SLSQP"] = peers.slsqp_batch(workload, SLOW_LANES)
+    runs["SciPy SLSQP"] = peers.slsqp_batch(workload, SLOW_LANES)
 
     timed = race(runs, rounds=3)
     values = {solver: right_values(workload, points) for solver, (_, points) in timed.items()}
@@ -83,7 +79,7 @@ def measure(name: str) -> dict[str, dict[str, float]]:
 
 
 def report() -> dict[str, Any]:
-    names = *workloads.TABLE_PROBLEMS, *workloads.PARAMETRIC, *workloads.OTHERS
+    names = *workloads.TABLE_PROBLEMS, *workloads.PARAMETRIC, "MPC", "packing"
     results = {name: isolated(measure, name) for name in names}
     ratios = {}
     for name, solvers in results.items():

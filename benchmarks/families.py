@@ -4,6 +4,7 @@ They share one compiled solver, which picks a lane's family by index. Each membe
 four disguises, which must change neither its status nor its cost.
 """
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
@@ -43,24 +44,34 @@ SETS: dict[str, Callable[..., Any]] = {
     "obstacles": lambda x, p: ([*(2 - jnp.sum((x - p["centres"]) ** 2, axis=1))], []),
     "dynamics": lambda x, p: ([x[1::3] @ x[1::3] - 1], [*(x[2::3] - jnp.sin(x[::3]) - x[1::3])]),
 }
-NAMES = [f"{cost}, {where}" for cost, where in itertools.product(COSTS, SETS)]
+# These are singular, degenerate or infeasible, so that they call on the safeguards.
+HARD_COSTS: dict[str, Callable[..., Any]] = {
+    "linear": COSTS["linear"],
+    "curved valley": COSTS["curved valley"],
+    "many wells": COSTS["many wells"],
+    "nearest point": lambda x, p: jnp.sum((x - 3 * p["data"][:VARIABLES]) ** 2),
+    "saddle": lambda x, p: ((x[0] - p["start"][0]) ** 2 - 0.25) ** 2 + jnp.sum((x[1:] - 1) ** 2),
+    "entropy": lambda x, p: (x + BOX) @ jnp.log(x + BOX) + 8 * p["design"][0] @ x,
+    "cone": lambda x, p: jnp.linalg.norm(x - p["start"]) + 9 * jnp.sum((x - p["data"][0]) ** 2),
+    "ridge": lambda x, p: jnp.sum(_misses(x, p)[:2] ** 2) + 1,
+    "dwarfed": lambda x, p: jnp.sum((x[2:] - 1) ** 2) - jnp.exp(8 * x[0]) - x[1],
+}
+HARD_SETS: dict[str, Callable[..., Any]] = {
+    "box": SETS["box"],
+    "touching": lambda x, p: ([], [x[:2] @ x[:2] - BOX**2]),
+    "typed twice": lambda x, p: ([], [x @ x - 2, 3 * x @ x - 6]),
+    "either or": lambda x, p: ([], [*((x[1:3] + BOX) * (x[3:5] + BOX))]),
+    "dead end": lambda x, p: ([], [x[0] ** 2 - x[1] - BOX - 1, x[0] - x[2] - BOX - 0.5]),
+    "waves": lambda x, p: ([x @ x - 9], [*(jnp.sin(3 * x[:2]) + x[2:4] ** 3 - x[4:])]),
+    "identity": lambda x, p: ([], [jnp.sin(x[1]) ** 2 + jnp.cos(x[1]) ** 2 - 1]),
+    "lens": lambda x, p: ([jnp.sum((x - 0.4) ** 2) - 1, jnp.sum((x + 0.4) ** 2) - 1], []),
+    "speck": lambda x, p: ([x @ x - 1e-10], []),
+    "disjoint": lambda x, p: ([jnp.sum((x - 1) ** 2) - 1], [jnp.sum((x + 1) ** 2) - 1]),
+}
 
 
 def _plain(x: jax.Array, p: Member) -> jax.Array:
     return x / p["unit"] - p["origin"]
-
-
-def _cost(x: jax.Array, p: Member) -> jax.Array:
-    costs = [lambda x, own=own: own(x, p).astype(x.dtype) for own in COSTS.values()]
-    return p["f"] * jax.lax.switch(p["index"] // len(SETS), costs, _plain(x, p))
-
-
-def _constraints(side: int, count: int, padding: float, x: jax.Array, p: Member) -> jax.Array:
-    def padded(own: Callable[..., Any], x: jax.Array) -> jax.Array:
-        return jnp.array((own(x, p)[side] + [padding] * count)[:count], x.dtype)
-
-    sets = [functools.partial(padded, own) for own in SETS.values()]
-    return p["gh"[side]] * jax.lax.switch(p["index"] % len(SETS), sets, _plain(x, p))
 
 
 def _member(index: int, seed: int) -> Member:
@@ -84,26 +95,47 @@ def _member(index: int, seed: int) -> Member:
     }
 
 
-@functools.cache
-def members(count: int, dtype: str) -> Member:
-    """This many of each family in turn, stacked."""
-    drawn = [_member(*key) for key in itertools.product(range(len(NAMES)), range(count))]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
-    for key, plain in {"x0": stacked.pop("start"), "lower": -BOX, "upper": BOX}.items():
-        stacked[key] = (plain + stacked["origin"]) * stacked["unit"]
-    return {key: own.astype("int32" if key == "index" else dtype) for key, own in stacked.items()}
+@dataclasses.dataclass(frozen=True, eq=False)
+class Families:
+    costs: dict[str, Callable[..., Any]]
+    sets: dict[str, Callable[..., Any]]
 
+    @property
+    def names(self) -> list[str]:
+        return [f"{cost}, {where}" for cost, where in itertools.product(self.costs, self.sets)]
 
-@functools.partial(jax.jit, static_argnames=("method", "hessian"))
-def solved(problems: Member, method: str, hessian: str = "auto") -> dict[str, jax.Array]:
-    """Each one's point, status and iterations, and its cost without the disguise."""
-    g = functools.partial(_constraints, 0, INEQUALITIES, -1.0)
-    h = functools.partial(_constraints, 1, EQUALITIES, 0.0)
+    def members(self, count: int, dtype: str, names: list[str] | None = None) -> Member:
+        """This many of each family in turn, stacked."""
+        indices = [self.names.index(name) for name in names or self.names]
+        drawn = [_member(*key) for key in itertools.product(indices, range(count))]
+        stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *drawn)
+        for key, plain in {"x0": stacked["start"], "lower": -BOX, "upper": BOX}.items():
+            stacked[key] = (plain + stacked["origin"]) * stacked["unit"]
+        return {k: own.astype("int32" if k == "index" else dtype) for k, own in stacked.items()}
 
-    def one(p: Member) -> dict[str, jax.Array]:
-        bounds = p["lower"], p["upper"]
-        sol = jaxsqp.solve(_cost, g, p["x0"], h, bounds, (p,), method=method, hessian=hessian)
-        found = {"x": sol.x, "success": sol.success, "iterations": sol.iterations}
+    def _cost(self, x: jax.Array, p: Member) -> jax.Array:
+        costs = [lambda x, own=own: own(x, p).astype(x.dtype) for own in self.costs.values()]
+        return p["f"] * jax.lax.switch(p["index"] // len(self.sets), costs, _plain(x, p))
+
+    def _constraints(self, side: int, padding: list[float], x: jax.Array, p: Member) -> jax.Array:
+        def padded(own: Callable[..., Any], x: jax.Array) -> jax.Array:
+            return jnp.array((own(x, p)[side] + padding)[: len(padding)], x.dtype)
+
+        sets = [functools.partial(padded, own) for own in self.sets.values()]
+        return p["gh"[side]] * jax.lax.switch(p["index"] % len(self.sets), sets, _plain(x, p))
+
+    def solve(self, p: Member, method: str) -> dict[str, jax.Array]:
+        """One member's point, status and iterations, and its cost without the disguise."""
+        g = functools.partial(self._constraints, 0, [-1.0] * INEQUALITIES)
+        h = functools.partial(self._constraints, 1, [0.0] * EQUALITIES)
+        sol = jaxsqp.solve(self._cost, g, p["x0"], h, (p["lower"], p["upper"]), (p,), method=method)
+        found = {name: getattr(sol, name) for name in ("x", "status", "success", "iterations")}
         return found | {"cost": sol.fun / p["f"]}
 
-    return jax.vmap(one)(problems)
+
+EASY, HARD = Families(COSTS, SETS), Families(HARD_COSTS, HARD_SETS)
+
+
+@functools.partial(jax.jit, static_argnames=("families", "method"))
+def solved(families: Families, problems: Member, method: str) -> dict[str, jax.Array]:
+    return jax.vmap(functools.partial(families.solve, method=method))(problems)

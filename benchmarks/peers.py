@@ -55,9 +55,10 @@ def symbolic(workload: Workload) -> tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def casadi_solver(
-    workload: Workload, name: str, compiled: bool = True
+    workload: Workload, name: str, compiled: bool = True, **settings: Any
 ) -> tuple[casadi.Function, dict[str, np.ndarray]]:
-    """A solver whose functions and derivatives are compiled C, or else expression graphs."""
+    """A solver whose functions and derivatives are compiled C, or else expression graphs.
+    The settings are Fatrop's."""
     problem, limits = symbolic(workload)
     plugin, options = PLUGINS[name]
     options = {
@@ -69,6 +70,7 @@ def casadi_solver(
         "show_eval_warnings": False,
     }
     if plugin == "fatrop":
+        options["fatrop"] = options["fatrop"] | settings
         options["equality"] = (limits["lbg"] == 0).tolist()
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         options["jit_options"] = {**options["jit_options"], "cleanup": False}

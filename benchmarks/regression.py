@@ -22,7 +22,10 @@ from benchmarks.timing import isolated
 
 ROOT = Path(__file__).parent.parent
 METHODS = "active-set", "interior", "limited-memory"
-MEMBERS = 100
+FAMILIES = families.Families(
+    families.COSTS | families.HARD_COSTS, families.SETS | families.HARD_SETS
+)
+MEMBERS = 40
 # Costs that differ by less than this share are the same.
 SAME_COST = {"float64": 1e-6, "float32": 1e-3}
 # Rounding alone sends a few members to another minimum or status. A family is worse if it loses
@@ -37,7 +40,7 @@ def measure(method: str, dtype: str, source: str) -> dict[str, list[float]]:
 
     assert Path(jaxsqp.__file__).is_relative_to(source), f"{jaxsqp.__file__} was imported instead"
     with jax.enable_x64(dtype == "float64"):
-        found = families.solved(families.members(MEMBERS, dtype), method)
+        found = families.solved(FAMILIES, FAMILIES.members(MEMBERS, dtype), method)
     return {key: found[key].tolist() for key in ("success", "iterations", "cost")}
 
 
@@ -66,7 +69,7 @@ def _show(label: str, table: Results) -> None:
     )
     for k in np.flatnonzero(table["is_worse"]):
         lost, won, ratio = (table[key][k] for key in ("lost", "won", "iterations"))
-        print(f"    worse: {families.NAMES[k]}: lost {lost}, won {won}, iterations × {ratio:.2f}")
+        print(f"    worse: {FAMILIES.names[k]}: lost {lost}, won {won}, iterations × {ratio:.2f}")
 
 
 def main() -> None:
@@ -75,7 +78,7 @@ def main() -> None:
     parser.add_argument("methods", nargs="*", default=METHODS, help=f"any of {', '.join(METHODS)}")
     arguments, is_worse = parser.parse_args(), False
     archive = subprocess.check_output(["git", "archive", arguments.commit, "jaxsqp"], cwd=ROOT)
-    print(f"{len(families.NAMES)} families of {MEMBERS}, beside {arguments.commit}")
+    print(f"{len(FAMILIES.names)} families of {MEMBERS}, beside {arguments.commit}")
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(folder, filter="data")
         for method, dtype in itertools.product(arguments.methods, SAME_COST):

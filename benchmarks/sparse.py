@@ -1,4 +1,4 @@
-"""The interior method: beside Ipopt and the dense method, warm-started, and differentiated."""
+"""The interior method: beside Ipopt and the dense method, and differentiated."""
 
 import time
 from typing import Any
@@ -15,7 +15,6 @@ from benchmarks.workloads import Workload
 SIZES = {"cart-pole": (50, 1000, 10_000), "membrane": (20, 100)}
 # Horizons on both sides of the size from which "auto" takes the interior method.
 CROSSOVER = 8, 20
-TICKS = 30
 
 
 def _workload(name: str, size: int) -> Workload:
@@ -61,24 +60,6 @@ def dense_over_interior(horizon: int) -> float:
     return dense / interior
 
 
-def closed_loop() -> dict[str, float]:
-    """Mean iterations. Each plan starts from the last, moved on by a stage."""
-    workload = workloads.cart_pole(1)
-    solve = _solver(workload)
-
-    def moved_on(by_variable: jax.Array) -> jax.Array:
-        return jnp.concatenate([by_variable[5:], by_variable[-5:]])
-
-    def tick(last: jaxsqp.Solution, _: None) -> tuple[jaxsqp.Solution, Any]:
-        x0 = moved_on(last.x)
-        warm, cold = solve(x0[:4], x0, warm_start=last), solve(x0[:4], x0)
-        return warm, (warm.iterations, cold.iterations, warm.success & cold.success)
-
-    warm, cold, right = jax.lax.scan(tick, solve(), length=TICKS)[1]
-    assert right.all()
-    return {"warm": float(warm.mean()), "cold": float(cold.mean())}
-
-
 def gradient() -> dict[str, float]:
     workload = workloads.cart_pole(1, 1000)
     # A longer step would change which bounds are active.
@@ -99,7 +80,7 @@ def report() -> dict[str, Any]:
         for size in sizes
     }
     results |= {f"dense / interior, {k}": isolated(dense_over_interior, k) for k in CROSSOVER}
-    results |= {"closed loop": isolated(closed_loop), "gradient": isolated(gradient)}
+    results |= {"gradient": isolated(gradient)}
     print()
     for name, value in results.items():
         print(f"{name}: {value}")

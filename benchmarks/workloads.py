@@ -152,41 +152,58 @@ def kinematics(count: int = 1024, joints: int = 7) -> Workload:
     )
 
 
-def cart_pole(count: int = 64, horizon: int = 50) -> Workload:
-    """Balance a pole on a cart from random states, with bounded force, over two seconds.
+def _regulator(
+    rates: Callable[..., Any], horizon: int, states: np.ndarray, weights: Any, limits: Any
+) -> Workload:
+    """Steer to 0 from these states over two seconds, by the midpoint rule.
 
-    x is (position, tilt, speed, spin, force) per stage, then the last state.
+    x has the state and the inputs of each stage in turn, and then the last state. The weights and
+    the limits are those of one stage.
     """
-    n, interval = 5 * horizon + 4, 2 / horizon
+    size, width, interval = states.shape[1], len(weights), 2 / horizon
+    n = width * horizon + size
 
-    def rates(state: list[Any], force: Any, xp: Any) -> list[Any]:
-        _, tilt, speed, spin = state
+    def h(x: Any, first: Any, xp: Any) -> list[Any]:
+        columns = [x[k : n - size : width] for k in range(width)]
+        state, inputs = columns[:size], columns[size:]
+        halfway = [s + interval / 2 * r for s, r in zip(state, rates(*columns, xp), strict=True)]
+        moves = enumerate(rates(*halfway, *inputs, xp))
+        dynamics = [x[width + k : n : width] - state[k] - interval * r for k, r in moves]
+        return [*dynamics, x[:size] - first]
+
+    costs = interval * np.r_[np.tile(weights, horizon), np.full(size, horizon)]
+    limit = np.r_[np.tile(limits, horizon), np.full(size, np.inf)]
+    order = [k * horizon + stage for stage in range(horizon) for k in range(size)]
+    order[size:size] = range(size * horizon, size * horizon + size)
+    f, starts = lambda x, _, xp: xp.sum(x * x * costs), np.zeros((len(states), n))
+    return Workload(f, None, h, (-limit, limit), starts, states, stage_order=order)
+
+
+def cart_pole(count: int = 64, horizon: int = 50) -> Workload:
+    """Balance a pole on a cart, with bounded force."""
+
+    def rates(_: Any, tilt: Any, speed: Any, spin: Any, force: Any, xp: Any) -> list[Any]:
         sin, cos = xp.sin(tilt), xp.cos(tilt)
         push = (force + 0.2 * sin * (0.6 * spin**2 - 9.81 * cos)) / (1 + 0.2 * sin**2)
         return [speed, spin, push, (9.81 * sin - push * cos) / 0.6]
 
-    def h(x: Any, first: Any, xp: Any) -> list[Any]:
-        *state, force = (x[k : n - 4 : 5] for k in range(5))
-        halfway = [
-            s + interval / 2 * r for s, r in zip(state, rates(state, force, xp), strict=True)
-        ]
-        moves = enumerate(rates(halfway, force, xp))
-        return [x[5 + k : n : 5] - state[k] - interval * r for k, r in moves] + [x[:4] - first]
-
-    weights = interval * np.r_[np.tile([5.0, 10, 1, 1, 0.05], horizon), np.full(4, horizon)]
-    limit = np.r_[np.tile([1.5, np.inf, np.inf, np.inf, 8], horizon), np.full(4, np.inf)]
     states = np.random.default_rng(0).uniform(-1, 1, (count, 4)) * [0.5, 0.3, 0.5, 0.5]
-    order = [k * horizon + stage for stage in range(horizon) for k in range(4)]
-    order[4:4] = range(4 * horizon, 4 * horizon + 4)
-    return Workload(
-        lambda x, _, xp: xp.sum(x * x * weights),
-        None,
-        h,
-        (-limit, limit),
-        np.zeros((count, n)),
-        states,
-        stage_order=order,
-    )
+    return _regulator(rates, horizon, states, [5.0, 10, 1, 1, 0.05], [1.5, *[np.inf] * 3, 8])
+
+
+def drone(count: int = 64, horizon: int = 25) -> Workload:
+    """Bring a drone in a vertical plane to hover. Its inputs are two rotors' extra thrusts."""
+
+    def rates(*entries: Any) -> list[Any]:
+        _, _, roll, across, up, spin, left, right, xp = entries
+        thrust = 9.81 + left + right
+        drag = 0.3 * xp.sqrt(1 + across**2 + up**2)
+        pushes = -thrust * xp.sin(roll) - drag * across, thrust * xp.cos(roll) - 9.81 - drag * up
+        return [across, up, spin, *pushes, 8 * (right - left)]
+
+    states = np.random.default_rng(0).uniform(-1, 1, (count, 6)) * [2, 2, 0.3, 1, 1, 1]
+    weights, limits = [5.0, 5, 1, 1, 1, 0.1, 0.2, 0.2], [np.inf, np.inf, 0.7, *[np.inf] * 3, 3, 3]
+    return _regulator(rates, horizon, states, weights, limits)
 
 
 def membrane(side: int) -> Workload:
