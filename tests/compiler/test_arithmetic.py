@@ -26,4 +26,6 @@ def test_quotients_in_turn_do_not_underflow(float32):
         return jax.lax.map(lambda own: own[0] / own[1] / own[2], (a, b, c))
 
     a, b, c = np.float32(10) ** np.random.default_rng(0).uniform(-25, -22, (3, 40)).astype("f")
-    assert_allclose(jax.jit(functools.partial(as_written, in_a_loop))(a, b, c), a / b / c, rtol=1e-6)
+    assert_allclose(
+        jax.jit(functools.partial(as_written, in_a_loop))(a, b, c), a / b / c, rtol=1e-6
+    )

@@ -42,7 +42,9 @@ def test_a_line_through_dates(float32):
     for first in np.geomspace(2e3, 1e5, 12):
         t = (first + np.linspace(0, 20, 200)).astype(np.float32)
         y = (3 + 0.5 * (t - first) + random.normal(size=200) / 2).astype(np.float32)
-        fit = jaxsqp.least_squares(lambda p, t, y: p[0] + p[1] * t - y, None, [0.0, 0.0], args=(t, y))
+        fit = jaxsqp.least_squares(
+            lambda p, t, y: p[0] + p[1] * t - y, None, [0.0, 0.0], args=(t, y)
+        )
         assert fit.success
         assert_allclose(fit.x[1], np.polyfit(t.astype(float) - first, y, 1)[0], atol=2e-3)
 

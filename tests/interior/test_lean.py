@@ -14,7 +14,12 @@ HORIZON, DECAY = 60, 0.95
 
 
 def cost(x, state, well):
-    return jnp.sum(x["s"] ** 2) + jnp.sum(x["u"] ** 2) + (x["spare"] ** 2 - well) ** 2 + x["spare"] ** 2
+    return (
+        jnp.sum(x["s"] ** 2)
+        + jnp.sum(x["u"] ** 2)
+        + (x["spare"] ** 2 - well) ** 2
+        + x["spare"] ** 2
+    )
 
 
 def dynamics(x, state, _):

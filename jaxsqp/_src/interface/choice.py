@@ -19,10 +19,14 @@ MAX_DENSE_ENTRIES = 10**8 + 10**7
 DENSE_COPIES = 12
 # The interior method wins from this many variables on. docs/benchmarks.md has the measurements.
 LEAST_VARIABLES = 100
+# It beats BFGS sooner from this many equalities on, each of which costs that method n² in a pass.
+LEAST_EQUALITIES = 30
 # That is if the Jacobian and the Hessian have at most this share of their entries.
 MOST_DENSITY = 0.2
 # And if a factorisation takes at most this share of the dense method's multiplications.
 MOST_WORK = 0.03
+# Or at most this many, which take less time than the rest of a pass.
+SMALL_WORK = 2e4
 # Without such sparsity, the limited-memory method wins from this many variables on.
 LEAST_LIMITED_MEMORY = 1000
 # It takes up to this many general constraints, whose square each of its passes costs.
@@ -86,7 +90,7 @@ def _promising(traced: Traced, parameters: list[Any], in_kernel: bool, n: int) -
         found = sparsity.find(traced, parameters, min(budget, MOST_ENTRIES - 1))
         if found.jacobian.nnz + found.hessian.nnz > MOST_DENSITY * dense:
             return None
-        if found.layout.updates * TILE**3 > MOST_WORK * dense * functions.n:
+        if found.layout.updates * TILE**3 > max(MOST_WORK * dense * functions.n, SMALL_WORK):
             return None
         return found.structure(in_kernel)
     except (TooDenseError, TypeError):
@@ -119,6 +123,7 @@ def _chosen(
         return ("limited-memory" if structure is None else "interior"), structure
     if method == "auto" and not too_large:
         is_large = functions.n >= LEAST_VARIABLES
+        is_large |= functions.equalities >= LEAST_EQUALITIES and hessian == "auto"
         structure = _promising(traced, parameters, in_kernel, functions.n) if is_large else None
         return ("active-set" if structure is None else "interior"), structure
     try:
