@@ -29,8 +29,8 @@ def test_a_ball_far_smaller_than_the_start(float32, method):
 def test_variables_on_their_bounds_add_no_rounding_to_a_budget(float32):
     wishes = np.random.default_rng(0).uniform(0, 2, 20_000).astype(np.float32)
     f, g = lambda x, _: jnp.sum((x - wishes) ** 2), lambda x, budget: jnp.sum(x) - budget
-    for budget, start in zip(10.0 ** np.arange(2, -4, -1), [0, 0.5, 1] * 2, strict=True):
-        x0, args = np.full(wishes.size, start, np.float32), (jnp.asarray(budget),)
+    for budget, start in zip([100, 10, 1, 0.1, 0.03, 0.01], [0, 0.5, 1] * 2, strict=True):
+        x0, args = np.full(wishes.size, start, np.float32), (jnp.float32(budget),)
         sol = jaxsqp.solve(f, g, x0, None, (0, 1), args, method="limited-memory")
         level = brentq(lambda t, b=budget: np.clip(wishes.astype(float) - t, 0, 1).sum() - b, 0, 2)
         assert sol.success and 0.999 < np.sum(np.asarray(sol.x, float)) / budget <= 1

@@ -156,9 +156,13 @@ def _one_pass(problem: Problem, run: Evaluations, state: State) -> State:
     error = jnp.max(errors * jnp.array([1, 1, tol * known.of_f / goal]))
     idle = jnp.where(jnp.any(halved), 0, lean.idle + 1)
     has_levelled = (error <= problem.limits.floor_tol) & (error > lean.error / 2)
-    # A start where ∇f is zero gives f no scale, and may be a saddle that the barrier would hide.
+    # A feasible start where ∇f is zero needs no step but a check, and the barrier would move it.
     is_sound = trial.accepted & jnp.isfinite(direction.shift + jnp.sum(direction.step.x))
-    is_sound &= ~is_start | jnp.any(point.gradient != 0) | jnp.any(errors[1] > tol)
+    is_sound &= (
+        ~is_start
+        | jnp.any(point.gradient != 0)
+        | jnp.any(problem.violations(point.constraints) > 0)
+    )
     lean = replace(
         lean,
         iterate=at,

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs, power_of_eps
-from jaxsqp._src.control import choose, loop, record
+from jaxsqp._src.control import loop, record
 from jaxsqp._src.interior.newton import GAUGE_ULPS, INERTIA_DECAY, INERTIA_GROWTH, symmetry_breaking
 from jaxsqp._src.interior.start import FIRST_MU, PUSH, STEEPEST
 from jaxsqp._src.kkt import solver
@@ -185,7 +185,10 @@ def direction(
         return Direction(predictor, mean, shift)
     primal, dual = lengths(known, at, predictor, 1.0)
     reached = mean_product(known, s + primal * predictor.slacks, z + dual * predictor.multipliers)
-    mu = choose(mean > 0, jnp.maximum(mean * jnp.minimum(reached / mean, 1) ** 3, least_mu), mean)
+    # A shifted step is short, and so meets no bound however far off the solution is. If that let mu
+    # fall, the steps would jam on the bounds that they meet later.
+    centring = jnp.where(shift > 0, 1, jnp.minimum(reached / mean, 1) ** 3)
+    mu = jnp.where(mean > 0, jnp.maximum(centring * mean, least_mu), 0)
     # A predictor that is blocked early says little of the product at its far end.
     product = jnp.minimum(primal, dual) * predictor.slacks * predictor.multipliers
     return Direction(towards(mu - product), mu, shift)
