@@ -11,6 +11,7 @@ SUITES = (
     "latency",
     "first_call",
     "control",
+    "real_time",
     "sparse",
     "wide",
     "fits",

@@ -42,6 +42,12 @@ class Controller:
         f, g, h = self.workload.jax_functions()
         return jaxsqp.solve(f, g, x0, h, self.workload.bounds, (state,), **keywords)
 
+    def applied(self, state: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Where a plan's first inputs take this state, and the cost of that stage."""
+        f, _, h = self.workload.jax_functions()
+        alone = jnp.pad(jnp.append(state, x[self.states : self.width]), (0, x.size - self.width))
+        return -jnp.stack([own[0] for own in h(alone, state)[:-1]]), f(alone, state)
+
     def moved_on(self, sol: jaxsqp.Solution) -> jaxsqp.Solution:
         """By a stage, with the last one repeated."""
 

@@ -17,7 +17,8 @@ AT_NOISE_FLOOR = -1
 
 ADVICE = {
     Status.CONVERGED: "The KKT conditions hold to tolerance.",
-    Status.MAX_ITER: "Stopped at the iteration limit; x is the best point so far. "
+    Status.MAX_ITER: "Stopped at the iteration limit; x is the best point so far, or in real time "
+    "the last. "
     'Raise max_iter, continue from x with warm_start, or try hessian="exact".',
     Status.INFEASIBLE: "No nearby point violates the constraints less; x is the least-violating "
     "one found. Check the signs (g <= 0) and the bounds, or try another start.",
@@ -35,6 +36,8 @@ ADVICE = {
     "Continue from x with warm_start.",
     Status.TIME_LIMIT: "Stopped at the time limit; x is the best point so far. "
     "Raise time_limit, or continue from x with warm_start.",
+    Status.INVALID_PENALTY: "Some weight in penalty is negative or NaN. Give numbers of at least 0, "
+    "with inf for a constraint that is to stay hard.",
     Status.RUNNING: "The solve is still under way; x is its current iterate.",
 }
 

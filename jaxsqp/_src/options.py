@@ -69,6 +69,7 @@ class Settings:
     watched: bool = False  # Python is shown each iterate
     covariance: Covariance | None = None
     smooths: bool = False  # the derivative is that of a point on the central path
+    real_time: bool = False  # no remedies, and the last iterate is the answer
 
     @property
     def is_dense(self) -> bool:

@@ -15,4 +15,5 @@ class Status(enum.IntEnum):
     INVALID_BOUNDS = 6
     STOPPED = 7
     TIME_LIMIT = 8
+    INVALID_PENALTY = 9
     RUNNING = -1  # only a callback sees it

@@ -11,6 +11,9 @@ solve that ends at a small s·λ leaves that open. A set is right if the step th
 multipliers and all other gaps positive. While it is wrong, the same Newton steps lower s·λ on the
 local quadratic model, which needs no evaluation. A constraint that is left with neither a gap nor a
 multiplier is a tie, and counts as active: a state that rests on its limit then follows that limit.
+
+In real time the point need not be a solution, nor near one. With mu = 0, or if no point of the path
+is found, the equations are then those at the point itself, with its own products s·λ.
 """
 
 from dataclasses import replace
@@ -32,6 +35,8 @@ from jaxsqp._src.model.problem import Problem
 
 # Most take 1 to 8 factorisations. A path that needs this many has no end.
 MOST_PASSES = 80
+# In real time, the search for its end gives way after this many.
+REAL_TIME_PASSES = 20
 # After a step that changes each s and λ by less than this share, the error is below its square.
 SETTLED = 1e-2
 # With mu = 0, a step aims at this share of the last product.
@@ -83,6 +88,7 @@ class _State:
     system: BarrierSystem
     target: Array  # the product that the next step aims at
     is_last: Array  # the next factors are for the derivative, unless they fail a test
+    is_direct: Array  # they are those of the point as it was given, and hold no set
     active: Array  # the set that they hold, if mu = 0
     tied: Array  # none, until that set has passed
     shift: Array
@@ -131,6 +137,7 @@ def _start(problem: Problem, model: LocalModel, report: Report, mu: Array) -> tu
         system=jax.tree.map(blank, replace(system, factors=factors)),
         target=product,
         is_last=mu == 0,
+        is_direct=jnp.bool_(False),
         active=gaps < response * multipliers,
         tied=jnp.zeros_like(is_pair),
         shift=jnp.zeros_like(mu),
@@ -141,7 +148,7 @@ def _start(problem: Problem, model: LocalModel, report: Report, mu: Array) -> tu
 
 
 def _holds_set(path: _Path, state: _State) -> Array:
-    return state.is_last & (path.mu == 0)
+    return state.is_last & (path.mu == 0) & ~state.is_direct
 
 
 def _factorised(problem: Problem, path: _Path, state: _State) -> tuple[BarrierSystem, Kkt, Array]:
@@ -291,7 +298,7 @@ def _pass(oracle: Oracle, path: _Path, state: _State, may_smooth: bool) -> _Stat
 
 
 def follow(
-    oracle: Oracle, report: Report, converged: Array, mu: Array | None
+    oracle: Oracle, report: Report, wanted: Array, converged: Array, mu: Array | None
 ) -> tuple[Anchor, BarrierSystem]:
     """The point with this mu, and the factorised equations there."""
     dtype, may_smooth = report.x.dtype, mu is not None
@@ -301,12 +308,23 @@ def follow(
         oracle = replace(oracle, problem=problem)
         model = local_model.at(oracle, report.x, report.multipliers)
         path, first = _start(problem, model, report, mu)
-        wanted = converged & local_model.is_sound(problem, model, report) & (path.mu >= 0)
+        wanted &= local_model.is_sound(problem, model, report) & (path.mu >= 0)
 
         def goes_on(state: _State) -> Array:
             return wanted & ~state.found & (state.passes < MOST_PASSES) & state.model.is_finite
 
-        end = loop(goes_on, lambda state: _pass(oracle, path, state, may_smooth), first)
-        gaps = jnp.where(path.is_pair & (path.mu > 0), end.iterate.gaps, 0)
+        def one_pass(state: _State) -> _State:
+            state = _pass(oracle, path, state, may_smooth)
+            if not problem.real_time:
+                return state
+            is_lost = (state.passes >= REAL_TIME_PASSES) | ~state.model.is_finite
+            is_lost &= ~state.found & ~state.is_direct
+            return choose(is_lost, replace(direct, passes=state.passes), state)
+
+        direct = replace(first, is_last=jnp.bool_(True), is_direct=jnp.bool_(True))
+        if problem.real_time:
+            first = choose(converged | (path.mu > 0), first, direct)
+        end = loop(goes_on, one_pass, first)
+        gaps = jnp.where(path.is_pair & ((path.mu > 0) | end.is_direct), end.iterate.gaps, 0)
         at = end.model.point.x, end.iterate.multipliers, gaps
         return cast(Anchor(*at, end.system.included, end.found), dtype), end.system

@@ -56,20 +56,26 @@ class _Equations:
     anchor: Anchor
 
 
+def has_derivative(settings: Settings, status: Array) -> Array:
+    """A solution has. In real time, so has an iterate at which the steps have ended."""
+    statuses = [Status.CONVERGED, *[Status.MAX_ITER, Status.STALLED] * settings.real_time]
+    return functools.reduce(jnp.logical_or, (status == int(own) for own in statuses))
+
+
 def differentiable(
     settings: Settings, oracle: Oracle, outcome: Outcome, smoothing: Array | None
 ) -> Outcome:
     """`outcome`, with x, f and the multipliers made functions of the problem's parameters."""
-    report, converged = outcome.report, outcome.status == int(Status.CONVERGED)
+    report = outcome.report
     plain = replace(oracle, problem=replace(oracle.problem, residual_count=0, limits=None))  # type: ignore[arg-type]
-    root = _attach(settings, plain, report, converged, smoothing)
+    root = _attach(settings, plain, report, outcome.status, smoothing)
     report = replace(report, x=root.x, multipliers=root.multipliers, fun=root.fun)
     return replace(outcome, report=report)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    settings: Settings, oracle: Oracle, report: Report, converged: Array, smoothing: Array | None
+    settings: Settings, oracle: Oracle, report: Report, status: Array, smoothing: Array | None
 ) -> _Root:
     return _Root(report.x, report.multipliers, report.fun)
 
@@ -170,13 +176,21 @@ _kkt_product.defjvp(_kkt_product_jvp, symbolic_zeros=True)
 
 
 def _factorised(
-    settings: Settings, oracle: Oracle, report: Report, converged: Array, smoothing: Array | None
+    settings: Settings, oracle: Oracle, report: Report, status: Array, smoothing: Array | None
 ) -> tuple[Anchor, Any]:
     """From the solution alone: nothing that a method measured on its way there."""
-    if settings.method == "interior" or smoothing is not None:
-        return run_lanes(central_path.follow, settings, oracle, report, converged, smoothing)
+    wanted = has_derivative(settings, status)
+    if (
+        settings.method == "interior"
+        or smoothing is not None
+        or (settings.real_time and settings.is_dense)
+    ):
+        converged = status == int(Status.CONVERGED)
+        return run_lanes(
+            central_path.follow, settings, oracle, report, wanted, converged, smoothing
+        )
     factorise = dense_system.factorise if settings.is_dense else iterative_system.factorise
-    return run_lanes(factorise, settings, oracle, report, converged)
+    return run_lanes(factorise, settings, oracle, report, wanted)
 
 
 def masked(settings: Settings, converged: Array, value: Any) -> Any:

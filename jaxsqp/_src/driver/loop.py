@@ -136,6 +136,8 @@ def iterate_lean(run: Runner, state: State, passes: Array | int | None = None) -
 
 def iterate(run: Runner, state: State, passes: Array | int | None = None) -> State:
     """With safeguards, until the status is known or for this many passes."""
+    if run.method.has_lean and run.oracle.problem.real_time:
+        return state
     last = None if passes is None else state.passes + passes
 
     def goes_on(state: State) -> Any:

@@ -187,5 +187,7 @@ def conclude(method: Method, problem: Problem, state: State, done: Pass, trial: 
     )
     phase = jnp.where(found.failed, PROBE, _ready(method, problem, state))
     state = replace(state, phase=jnp.where(trial.accepted, MOVE, phase), count=jnp.int32(0))
+    if problem.real_time:
+        return state
     restarts = done.action >= int(Action.RESTORE)
     return run_if(restarts, lambda s: _restart(method, problem, s, done), state)

@@ -72,6 +72,8 @@ def _event(
     restoring = transitions.while_restoring(
         facts, restored & ~assessment.needs_restoration, violated & (state.best.shortfall > 0)
     )
+    if problem.real_time:
+        optimising = transitions.in_real_time(optimising, assessment.doubted)
     cases = (~state.running, Event.NO_START), (state.restoring, restoring)
     return computed_once(first_of(*cases, otherwise=optimising))
 
@@ -120,11 +122,11 @@ def decide(
         check=replace(state.check, pending=pending),
     )
     is_answer = resumes | ((solved | is_event(event, Event.DIVERGED)) & ~state.checking)
-    judged = _with_incumbent(state, current, is_answer)
+    judged = _with_incumbent(state, current, is_answer | problem.real_time)
     judged = _with_certificate(problem, judged, local, assessment, event)
 
     begins = transitions.needs_check(event, assessment.doubted, problem.general > 0)
-    begins &= ~state.checking & method.takes_checks
+    begins &= ~state.checking & (method.takes_checks and not problem.real_time)
     attempt_ends = state.checking & ((status != int(Status.RUNNING)) | check.is_spent(state))
     # A repeated pass takes no step, and may turn this point into a success.
     confirms = assessment.repeats & (assessment.stationary | assessment.at_noise_floor)

@@ -123,6 +123,13 @@ def while_lean(certified: Array, healthy: Array, iterations: Array, max_iter: Ar
     return first_of(*cases, otherwise=Event.STEP)
 
 
+def in_real_time(event: Array, doubted: Array) -> Array:
+    """There is no restoration, no check and no safeguarded iteration to turn to."""
+    is_stuck = is_event(event, Event.JAMMED) | is_event(event, Event.UNHEALTHY)
+    is_unsure = is_event(event, Event.SOLVED) & doubted
+    return first_of((is_stuck, Event.EXHAUSTED), (is_unsure, Event.STEP), otherwise=event)
+
+
 def needs_check(event: Array, doubted: Array, has_constraints: bool) -> Array:
     """Whether first derivatives cannot vouch for the status that this event would give."""
     is_doubtful = is_event(event, Event.SOLVED) & doubted

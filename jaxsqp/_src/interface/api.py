@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsqp._src.algebra.dense import full_precision, solver_settings
-from jaxsqp._src.interface import choice
+from jaxsqp._src.interface import choice, warm_start
 from jaxsqp._src.interface.execution import execute
 from jaxsqp._src.interface.loss import Loss, robust
 from jaxsqp._src.interface.program import Inputs, Program
@@ -25,8 +25,8 @@ from jaxsqp._src.options import (
     Options,
     Settings,
 )
-from jaxsqp._src.solution import Solution
-from jaxsqp._src.tracing import arguments, trace
+from jaxsqp._src.solution import Multipliers, Solution
+from jaxsqp._src.tracing import arguments, softening, trace
 from jaxsqp._src.tracing.layout import (
     Layout,
     PyTree,
@@ -36,7 +36,7 @@ from jaxsqp._src.tracing.layout import (
     snapshot,
 )
 from jaxsqp._src.tracing.mistakes import UserFunction
-from jaxsqp._src.tracing.trace import Form, Traced
+from jaxsqp._src.tracing.trace import Form
 
 # Iterations are counted in 32 bits.
 MAX_ITERATIONS = 2**31 - 2
@@ -54,13 +54,15 @@ class Keywords(NamedTuple):
     hessian: Hessian
     tol: Any
     max_iter: Any
-    warm_start: Solution | None
+    warm_start: Solution | Multipliers | None
     failed_derivative: FailedDerivative
     history: bool
     verbose: bool
     has_aux: bool
     options: Options
     smoothing: Any
+    real_time: bool
+    penalty: PyTree
 
     @classmethod
     def among(cls, values: dict[str, Any]) -> "Keywords":
@@ -90,7 +92,7 @@ def solve(
     hessian: Hessian = "auto",
     tol: ArrayLike | None = None,
     max_iter: ArrayLike = DEFAULT_MAX_ITER,
-    warm_start: Solution | None = None,
+    warm_start: Solution | Multipliers | None = None,
     failed_derivative: FailedDerivative = "nan",
     history: bool = False,
     verbose: bool = False,
@@ -101,11 +103,13 @@ def solve(
     time_limit: float | None = None,
     progress: bool = False,
     smoothing: ArrayLike | None = None,
+    real_time: bool = False,
+    penalty: PyTree = None,
 ) -> Solution:
     """Minimise f(x) subject to g(x) <= 0, h(x) = 0 and lower <= x <= upper.
 
     Works under `jit`, `vmap`, `scan` and `grad`. Once any iterate has had g <= 0, so does the
-    point that is returned, however the solve ends.
+    point that is returned, however the solve ends, unless `real_time` or `penalty` says otherwise.
 
     Args:
         f: the objective, `f(x, *args)`, returning a scalar.
@@ -122,7 +126,8 @@ def solve(
         tol: the relative KKT tolerance; by default 1e-8 in float64 and 1e-5 in float32.
         max_iter: the most steps to take.
         warm_start: an earlier solution, whose multipliers, working set and Hessian estimate
-            are reused. Pass its `x` as x0 to start from its point as well.
+            are reused; or `Multipliers` alone, of which zeros mean a cold start. Pass its `x` as
+            x0 to start from its point as well.
         failed_derivative: the derivative of a solve that did not converge: "nan" or "zero".
         history: whether to keep every iterate in `Solution.history`.
         verbose: whether to print a line per iteration.
@@ -133,6 +138,10 @@ def solve(
         progress: whether to show a progress bar, which needs tqdm.
         smoothing: mu, in the units of f. The solution stays exact, but its derivative is that of
             the point where each gap × multiplier is mu, which a saturated constraint does not stop.
+        real_time: whether to take at most `max_iter` steps with no remedies, and return the last
+            iterate whatever its violation, with a derivative. It is for a closed loop.
+        penalty: w, which makes g soft: each inequality adds w·max(g, 0) to f. It is a scalar, or a
+            pytree prefix of g's result whose leaves broadcast. `inf` keeps a constraint hard.
 
     `callback`, `time_limit` and `progress` are for calls straight from Python. There Ctrl-C also
     ends the work, and the `KeyboardInterrupt` has the best point as its `solution`.
@@ -176,7 +185,7 @@ def least_squares(
     hessian: Hessian = "auto",
     tol: ArrayLike | None = None,
     max_iter: ArrayLike = DEFAULT_MAX_ITER,
-    warm_start: Solution | None = None,
+    warm_start: Solution | Multipliers | None = None,
     failed_derivative: FailedDerivative = "nan",
     history: bool = False,
     verbose: bool = False,
@@ -187,6 +196,8 @@ def least_squares(
     time_limit: float | None = None,
     progress: bool = False,
     smoothing: ArrayLike | None = None,
+    real_time: bool = False,
+    penalty: PyTree = None,
     loss: Loss = "linear",
     f_scale: ArrayLike = 1.0,
     covariance: bool = False,
@@ -240,22 +251,28 @@ def prepare(
         form.on_host,
         covariance=covariance,
         smooths=smoothing is not None,
+        real_time=bool(given.real_time),
     )
     arguments.check(given.args)
     form = dataclasses.replace(form, has_aux=bool(given.has_aux))
     with full_precision():
         traced, parameters = trace.trace(f, g, given.h, layout, given.args, form)
+    soft = None
     with solver_settings():
-        settings, structure = choice.resolved(traced, parameters, settings)
+        if given.penalty is not None:
+            soft, parameters = softening.softened(traced, parameters, given.penalty)
+        solved = soft.with_slacks if soft else traced
+        settings, structure = choice.resolved(solved, parameters, settings)
     if given.method == "luo2011" and traced.h.size:
         raise ValueError(
             'method="luo2011" handles inequalities only, but h gives equalities. '
             'Use method="active-set".'
         )
-    warm = None if given.warm_start is None else _checked_warm_start(given.warm_start, traced)
+    earlier = given.warm_start
+    warm = None if earlier is None else warm_start.checked(earlier, traced, solved.x.size)
     limits = snapshot(given.tol), max_iter
     inputs = Inputs(parameters, *as_bounds(given.bounds), *limits, warm, structure, smoothing)
-    return Program(traced, settings), inputs
+    return Program(solved, settings, soft), inputs
 
 
 def _check_tol(tol: Any) -> None:
@@ -303,21 +320,3 @@ def _checked_max_iter(max_iter: Any, history: bool) -> Any:
             f"max_iter={max_iter!r} is not a count. Give a whole number of at least 0."
         )
     return min(int(float(count)), MAX_ITERATIONS)
-
-
-def _checked_warm_start(earlier: Any, traced: Traced) -> tuple[Any, Any, Any]:
-    if not isinstance(earlier, Solution):
-        raise TypeError(
-            f"warm_start is a {type(earlier).__name__}, not a Solution. "
-            f"Pass what an earlier solve returned."
-        )
-    found = [
-        Layout.of(tree).shapes for tree in (earlier.x, earlier.multipliers.g, earlier.multipliers.h)
-    ]
-    expected = [layout.shapes for layout in (traced.x, traced.g, traced.h)]
-    if found != expected:
-        raise ValueError(
-            f"warm_start has x, g and h of shapes {found}, but this problem has {expected}. "
-            "Use a solution of the same problem; for a batch of them, map over it with vmap."
-        )
-    return jax.tree.map(snapshot, (earlier.multipliers, earlier._hessian_basis, earlier.status))

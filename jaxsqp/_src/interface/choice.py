@@ -97,6 +97,16 @@ def _promising(traced: Traced, parameters: list[Any], in_kernel: bool, n: int) -
         return None
 
 
+def _for_real_time(traced: Traced, parameters: list[Any], in_kernel: bool) -> Structure | None:
+    """The lean iteration is the interior method's, so a small problem takes it however dense."""
+    if traced.functions.n >= LEAST_VARIABLES:
+        return None
+    try:
+        return sparsity.find(traced, parameters).structure(in_kernel)
+    except (TooDenseError, TypeError):
+        return None
+
+
 def _chosen(
     traced: Traced, parameters: list[Any], settings: Settings
 ) -> tuple[Method, Structure | None]:
@@ -122,6 +132,8 @@ def _chosen(
         structure = _promising(traced, parameters, in_kernel, WIDEST_ROW)
         return ("limited-memory" if structure is None else "interior"), structure
     if method == "auto" and not too_large:
+        if settings.real_time and (structure := _for_real_time(traced, parameters, in_kernel)):
+            return "interior", structure
         is_large = functions.n >= LEAST_VARIABLES
         is_large |= functions.equalities >= LEAST_EQUALITIES and hessian == "auto"
         structure = _promising(traced, parameters, in_kernel, functions.n) if is_large else None

@@ -17,6 +17,7 @@ from jaxsqp._src.control import device_varying, is_staging, mesh_of, record
 from jaxsqp._src.derivative import covariance, implicit
 from jaxsqp._src.driver import loop
 from jaxsqp._src.driver.contract import Method, Outcome, WarmStart
+from jaxsqp._src.interface import slacks
 from jaxsqp._src.interior.method import Interior
 from jaxsqp._src.lanes.launch import run_lanes
 from jaxsqp._src.limited_memory.method import LimitedMemory
@@ -30,6 +31,7 @@ from jaxsqp._src.options import Settings
 from jaxsqp._src.solution import Fit, Multipliers, Solution
 from jaxsqp._src.status import Status
 from jaxsqp._src.tracing.layout import PyTree, flatten, flatten_bound
+from jaxsqp._src.tracing.softening import Softened
 from jaxsqp._src.tracing.trace import Traced
 
 T = TypeVar("T")
@@ -53,6 +55,11 @@ class Inputs:
 class Program:
     traced: Traced
     settings: Settings
+    soft: Softened | None = None  # if `traced` has slacks
+
+    @property
+    def as_given(self) -> Traced:
+        return self.soft.hard if self.soft else self.traced
 
     def key(self, *choices: Hashable) -> Hashable:
         """What to cache compiled code under; None if it must not be kept."""
@@ -69,12 +76,15 @@ class Program:
         return ActiveSet(settings.exact, from_identity=settings.on_host)
 
     def oracle(self, inputs: Inputs) -> Oracle:
-        layout, functions = self.traced.x, self.traced.functions
+        layout, functions = self.as_given.x, self.traced.functions
         variables = layout.unflatten(jnp.zeros(layout.size, layout.dtype))
         lower = flatten_bound(inputs.lower, variables, "lower")
         upper = flatten_bound(inputs.upper, variables, "upper")
         has_bounds = inputs.lower is not None or inputs.upper is not None
         fitted = functions.residuals if self.settings.method == "active-set" else None
+        if self.soft:  # whose f is no sum of squares
+            lower, upper = slacks.bounds(inputs.parameters, lower, upper)
+            has_bounds, fitted = True, None
         problem = Problem(
             functions.inequalities,
             functions.equalities,
@@ -85,6 +95,7 @@ class Program:
             residual_count=fitted.size if fitted else 0,
             costly=functions.is_costly or self.settings.on_host,
             jacobian_cost=layout.size if self.settings.on_host else functions.jacobian_cost,
+            real_time=self.settings.real_time,
             lower=device_varying(lower),
             upper=device_varying(upper),
             limits=stopping.limits(inputs.tol, inputs.max_iter, functions.eps, layout.dtype),
@@ -96,12 +107,19 @@ class Program:
         """What the driver starts from, flat and without derivatives."""
         inputs, x0 = lax.stop_gradient((inputs, x0))
         oracle, dtype, warm = self.oracle(inputs), self.traced.x.dtype, None
+        x0, soft, problem = flatten(x0, dtype), self.soft, oracle.problem
+        if soft:
+            x0 = jnp.clip(x0, problem.lower[: x0.size], problem.upper[: x0.size])
+            x0 = slacks.start(soft, inputs.parameters, device_varying(x0))
         if inputs.warm_start is not None:
             multipliers, basis, status = inputs.warm_start
-            multipliers = flatten(multipliers, dtype)[: oracle.problem.constraint_count]
-            multipliers = jnp.where(status == int(Status.INFEASIBLE), 0, multipliers)
-            warm = WarmStart(multipliers, basis.astype(dtype))
-        return oracle, device_varying(flatten(x0, dtype)), warm
+            multipliers = jnp.where(
+                status == int(Status.INFEASIBLE), 0, flatten(multipliers, dtype)
+            )
+            if soft:
+                multipliers = slacks.multipliers(soft, inputs.parameters, multipliers)
+            warm = WarmStart(multipliers[: problem.constraint_count], basis.astype(dtype))
+        return oracle, device_varying(x0), warm
 
     def run(self, inputs: Inputs, x0: PyTree, passes: int | None = None) -> Outcome:
         """The loop's result, without a derivative. After this many passes it is still RUNNING."""
@@ -118,9 +136,10 @@ class Program:
 
     def finish(self, inputs: Inputs, outcome: Outcome) -> Solution:
         """The result in the user's structures, differentiable in the inputs."""
-        traced = self.traced
+        traced = self.as_given
         mu = jnp.asarray(inputs.smoothing, traced.x.dtype) if self.settings.smooths else None
-        outcome = implicit.differentiable(self.settings, self.oracle(inputs), outcome, mu)
+        whole = implicit.differentiable(self.settings, self.oracle(inputs), outcome, mu)
+        outcome = slacks.removed(self.soft, inputs.parameters, whole) if self.soft else whole
         report, history = outcome.report, outcome.history
         converged = outcome.status == int(Status.CONVERGED)
         violation, worst = largest(report.violations)
@@ -136,13 +155,13 @@ class Program:
             history=history and dataclasses.replace(history, x=traced.x.unflatten(history.x)),
             _worst_row=jnp.where(converged & report.at_noise_floor, AT_NOISE_FLOOR, worst),
             _hessian_basis=outcome.basis,
-            aux=self._aux(inputs, report.x, converged),
+            aux=self._aux(inputs, report.x, implicit.has_derivative(self.settings, outcome.status)),
             _follows_paper=jnp.full_like(outcome.status, self.settings.method == "luo2011", bool),
         )
         if self.settings.covariance is None:
             return solution
-        matrix = covariance.at(self.settings.covariance, self.oracle(inputs), outcome)
-        matrix = implicit.masked(self.settings, converged, matrix)
+        matrix = covariance.at(self.settings.covariance, self.oracle(inputs), whole)
+        matrix = implicit.masked(self.settings, converged, matrix[: traced.x.size, : traced.x.size])
         errors = traced.x.unflatten(covariance.standard_errors(matrix))
         return Fit(**vars(solution), covariance=matrix, standard_errors=errors)
 
@@ -151,11 +170,13 @@ class Program:
             return None
         program, layout = self.traced.aux
         masked = functools.partial(implicit.masked, self.settings, converged)
-        leaves = jaxpr_as_fun(program)(*map(masked, inputs.parameters), x)
+        leaves = jaxpr_as_fun(program)(
+            *map(masked, inputs.parameters[: -1 if self.soft else None]), x
+        )
         return jax.tree.unflatten(layout.structure, map(masked, leaves))
 
     def _multipliers(self, by_constraint: Array) -> Multipliers:
-        x, g, h = self.traced.x, self.traced.g, self.traced.h
+        x, g, h = self.as_given.x, self.traced.g, self.traced.h
         ends = [g.size, g.size + h.size, g.size + h.size + x.size]
         parts = jnp.split(jnp.pad(by_constraint, (0, ends[-1] + x.size - by_constraint.size)), ends)
         return Multipliers(

@@ -24,6 +24,7 @@ from jaxsqp._src.interior import (
     complementarity,
     convergence,
     lean,
+    lean_pass,
     line_search,
     newton,
     start,
@@ -97,7 +98,7 @@ class Interior(Method):
     has_lean = True
 
     def blank_lean(self, problem: Problem, x0: Array, multipliers: Array) -> Any:
-        return lean.blank(problem, x0, multipliers)
+        return lean_pass.blank(problem, x0, multipliers)
 
     def iterate_lean(
         self, problem: Problem, run: Evaluations, state: State, passes: Array | int | None

@@ -106,6 +106,7 @@ class Problem:
     residual_count: int = static()  # 0 unless the method is to fit residuals
     costly: bool = static()  # a Jacobian takes a millisecond or more
     jacobian_cost: int = static()  # in passes over an n × n matrix, from 1 to about n
+    real_time: bool = static()  # no remedies, and the last iterate is the answer
     lower: Array
     upper: Array
     limits: Limits

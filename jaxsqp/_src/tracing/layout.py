@@ -23,13 +23,13 @@ def snapshot(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def _is_number_list(value: object) -> bool:
+def is_number_list(value: object) -> bool:
     """Whether this is a plain list of numbers, or of such lists of one length."""
     if not isinstance(value, list) or not value:
         return False
     if all(is_array_like(item) and np.ndim(item) == 0 for item in value):
         return True
-    return all(map(_is_number_list, value)) and len({len(item) for item in value}) == 1
+    return all(map(is_number_list, value)) and len({len(item) for item in value}) == 1
 
 
 def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
@@ -40,7 +40,7 @@ def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
     def convert(path: Any, leaf: Any) -> Array:
         if isinstance(leaf, jax.Array) and leaf.dtype == usual and not jax.typeof(leaf).weak_type:
             return leaf  # converting would take an eighth of a small solve's time
-        if not (is_array_like(leaf) or _is_number_list(leaf)):
+        if not (is_array_like(leaf) or is_number_list(leaf)):
             raise TypeError(
                 f"{name}{jax.tree_util.keystr(path)} is a {type(leaf).__name__}. Use arrays or "
                 "numbers, and pass other data in args. Split an equinox model with "
@@ -60,7 +60,7 @@ def as_variables(x0: PyTree, name: str = "x0") -> PyTree:
             )
         return jax.lax.convert_element_type(array, dtype)
 
-    variables = jax.tree.map_with_path(convert, x0, is_leaf=_is_number_list)
+    variables = jax.tree.map_with_path(convert, x0, is_leaf=is_number_list)
     if not sum(leaf.size for leaf in jax.tree.leaves(variables)):
         raise ValueError(
             f"{name} is empty, so there is nothing to solve for. Give at least one number."
@@ -134,7 +134,7 @@ def as_bounds(bounds: Any, variables: PyTree = None) -> tuple[PyTree, PyTree]:
         )
 
     def convert(leaf: Any) -> Any:
-        if not (is_array_like(leaf) or _is_number_list(leaf)) or jnp.iscomplexobj(
+        if not (is_array_like(leaf) or is_number_list(leaf)) or jnp.iscomplexobj(
             leaf if is_array_like(leaf) else 0
         ):
             raise TypeError(f"bounds contain {leaf!r}. Use real numbers, with ±inf for no bound.")
@@ -145,7 +145,7 @@ def as_bounds(bounds: Any, variables: PyTree = None) -> tuple[PyTree, PyTree]:
         jax.tree.map(
             convert,
             side,
-            is_leaf=None if jax.tree.structure(side) == structure else _is_number_list,
+            is_leaf=None if jax.tree.structure(side) == structure else is_number_list,
         )
         for side in bounds
     )
