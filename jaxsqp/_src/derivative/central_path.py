@@ -156,7 +156,9 @@ def _factorised(problem: Problem, path: _Path, state: _State) -> tuple[BarrierSy
     iterate, model, holds = state.iterate, state.model, _holds_set(path, state)
     included = path.is_equality | (path.is_pair & (state.active | state.tied | ~holds))
     compliance = jnp.where(path.is_pair & ~holds, iterate.gaps / iterate.multipliers, 0)
-    compliance = jnp.where(state.tied, RIGID * path.response, compliance)
+    # Away from a solution the constraints may conflict, and rigid ones would then leave no answer.
+    gives = state.tied | (state.is_direct & path.is_pair)
+    compliance = jnp.where(gives, jnp.maximum(compliance, RIGID * path.response), compliance)
     system = barrier_system.assembled(
         problem, model.hessian, model.point.jacobian, included, compliance, path.scales
     )

@@ -49,17 +49,15 @@ def removed(soft: Softened, parameters: list[Any], outcome: Outcome) -> Outcome:
     """The outcome in the user's variables. f and the violations are those of x itself, whatever
     the slacks had come to."""
     report, history, n = outcome.report, outcome.history, soft.hard.x.size
-    count, x, parameters = (
-        soft.hard.functions.constraint_count,
-        report.x[:n],
-        lax.stop_gradient(parameters),
-    )
-    (fun, excess), weights = _excess(soft, parameters, lax.stop_gradient(x)), parameters[-1]
+    count, x, given = soft.hard.functions.constraint_count, report.x[:n], parameters[-1]
+    fun, excess = _excess(soft, *lax.stop_gradient((parameters, x)))
+    weights = lax.stop_gradient(given)
 
     def without(by_constraint: Array) -> Array:
         return jnp.append(by_constraint[:count], by_constraint[count:].reshape(2, -1)[:, :n])
 
-    own = soft.soft_part(report.multipliers)
+    # A violated constraint's multiplier is its weight, even where 0 has made it drop out.
+    own = jnp.where((weights == 0) & (excess > 0), given, soft.soft_part(report.multipliers))
     own = _with_value(own, jnp.clip(own, 0, weights))
     report = replace(
         report,

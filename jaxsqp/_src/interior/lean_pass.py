@@ -167,6 +167,8 @@ def one_pass(problem: Problem, run: Evaluations, state: State) -> State:
         is_healthy=is_sound & (is_healthy | problem.real_time),
     )
     current = report(problem, point, lean, scale)
+    if problem.real_time:  # multipliers that leave no step must not spoil the next tick too
+        current = replace(current, multipliers=jnp.where(is_sound, current.multipliers, 0))
     improves = trial.accepted & (
         is_start | problem.real_time | incumbent.is_no_worse(current, state.best)
     )

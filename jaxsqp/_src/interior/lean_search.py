@@ -1,5 +1,8 @@
 """The lean iteration's search: halve the step until the violation θ or the barrier objective φ
-falls. Each trial has its first derivatives taken, since nearly all are accepted."""
+falls. Each trial has its first derivatives taken, since nearly all are accepted.
+
+In real time a step need not lower either, so that every tick takes about as long.
+"""
 
 from dataclasses import replace
 
@@ -61,7 +64,7 @@ def search(
         room = jnp.where(known.is_pair, jnp.maximum(-unmet, 0), 0)
         new_theta = _violation(known, unmet + room, rounding)
         rise = there.fun - point.fun - mu * jnp.sum(jnp.log((slacks + room) / at.slacks))
-        descends = (new_theta < theta) | (rise <= noise)
+        descends = (new_theta < theta) | (rise <= noise) | problem.real_time
         bounded = new_theta <= THETA_RANGE * jnp.maximum(theta, 1)
         accepted = all_finite(there.fun, there.gradient, constraints) & (
             is_start | descends & bounded

@@ -26,10 +26,16 @@ from jaxsqp._src.sparse.matrix import Symmetric
 
 # A warm start's slacks are at least this share of their scales, unless its KKT error is less.
 WARM_PUSH = 1e-4
-# The first primal regularisation, scaled. Controllers take half as many iterations again with 1.
+# In real time they are at least this share of that error. After a jump in the goal, slacks that
+# stayed small would block the few steps that there are. This costs a converged solve an iteration.
+REAL_TIME_PUSH = 0.1
+# The first primal regularisation, scaled. Ten times as much throttles a fine mesh.
 FIRST_SHIFT = 1e-3
 # The lean iteration gives up on a Hessian that needs this much.
 LARGEST_SHIFT = 1e6
+# In real time each constraint gives way by its residual over this, per unit of its scaled
+# multiplier. Where a gust has made them conflict, that is the most that a step changes one by.
+DUAL_STEP = 1e3
 # A step goes at least this share of the way to where a slack or a multiplier would be zero.
 NEARLY_ALL = 0.995
 
@@ -91,6 +97,8 @@ def started(problem: Problem, point: Point, known: Units, given: Iterate, error:
     """The first iterate. `given` has a warm start's multipliers, whose KKT error is `error`."""
     scale, is_warm = known.of_constraints, jnp.any(given.multipliers != 0)
     push = jnp.where(is_warm, jnp.clip(error, problem.eps ** (3 / 4), WARM_PUSH), PUSH)
+    if problem.real_time:
+        push = jnp.maximum(push, is_warm * REAL_TIME_PUSH * jnp.minimum(error, 1))
     slacks = jnp.maximum(-point.constraints, push * scale)
     least = jnp.where(is_warm, 10 * push**2 / slacks, FIRST_MU / jnp.maximum(slacks, scale))
     of_pairs = jnp.maximum(given.multipliers, least * known.of_f)
@@ -164,6 +172,9 @@ def direction(
     assert problem.structure is not None
     how, count, is_pair = problem.structure.factorisation, problem.general, known.is_pair
     matrix, s, z = _matrix(problem, point, hessian, known, at), at.slacks, at.multipliers
+    if problem.real_time:
+        give = jnp.abs(residuals.constraints[:count]) / known.of_constraints[:count] / DUAL_STEP
+        matrix = matrix.shifted(0, give)
     factors, shift = _factorised(problem, matrix, last_shift)
     gradient = residuals.gradient
     gradient += symmetry_breaking(gradient, matrix.scale[: problem.n], shift)
