@@ -19,6 +19,6 @@ plugins:
             docstring_section_style: list
 nav:
   - index.md
-  - Learn: [tutorial.md, choosing.md, fitting.md, scipy.md, troubleshooting.md, batches.md]
+  - Learn: [tutorial.md, choosing.md, fitting.md, control.md, scipy.md, troubleshooting.md, batches.md]
   - Reference: [interface.md, statuses.md, derivatives.md, api.md]
   - Inside: [driver.md, method.md, interior.md, limited-memory.md, benchmarks.md, code.md]

@@ -13,7 +13,7 @@ PATHS = sorted(ROOT.glob("notebooks/*.ipynb"))
 EXPECTED = {
     "01_quick_start": {"fun": (0.045674, 0.045675), "Every result is within": (0, 1e-7)},
     "02_circle_packing": {"fun +min": (-0.148205, -0.148204)},  # the best known, for ten discs
-    "03_mpc": {r"(?=45 of 45)": (45, 45)},
+    "03_mpc": {"inside the clearance:": (1, 8), "at the end:": (0, 0.2)},
     "04_learning": {
         r"centre: \[": (0.95, 1.05),
         r"centre: \[ *\S+": (0.45, 0.55),

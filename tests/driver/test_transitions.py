@@ -83,3 +83,10 @@ def test_the_page_has_the_table():
         event.name: (status if action == Action.STOP else action).name
         for event, (status, action) in TRANSITIONS.items()
     }
+
+
+def test_real_time_has_no_remedy_and_no_unchecked_success():
+    for event in Event.JAMMED, Event.UNHEALTHY:
+        assert transitions.in_real_time(jnp.int32(event), NO) == Event.EXHAUSTED
+    assert transitions.in_real_time(jnp.int32(Event.SOLVED), NO) == Event.SOLVED
+    assert transitions.in_real_time(jnp.int32(Event.SOLVED), YES) == Event.STEP

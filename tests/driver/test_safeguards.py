@@ -1,0 +1,83 @@
+"""Each of these safeguards earns its lines: with it turned off, some family does clearly worse.
+
+A constant that governs it is replaced by a traced value, so one compiled solver serves them all.
+"""
+
+import functools
+import importlib
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks.families import HARD
+from jaxsqp import Status
+
+MEMBERS, NEVER = 60, 1e30
+# Clearly worse is a tenth of the members lost on balance, or this many times the iterations.
+MORE_ITERATIONS = 1.25
+# By method: a constant, the value that turns its safeguard off, and a family that needs it.
+SAFEGUARDS = {
+    "active-set": [
+        ("driver.start.NUDGES", 0, "cone, box"),
+        ("driver.check.SPARE_STEPS", -NEVER, "saddle, either or"),
+        ("driver.check.DEGENERACY_SLACK", 0, "nearest point, touching"),
+        ("driver.progress.SHORT_OF_BOUND", 0.5, "entropy, either or"),
+        ("driver.restoration.SLOW_GAIN", -NEVER, "cone, disjoint"),
+        ("driver.scaling.LEAST_SHRINKAGE", 1, "linear, speck"),
+        ("model.stopping.NOISE_ULPS", 0, "curved valley, identity"),
+        ("active_set.hessian_update.SHORT_STEP", 0, "dwarfed, disjoint"),
+    ],
+    "interior": [
+        ("driver.progress.DAMPING_GROWTH", 1, "dwarfed, box"),
+        ("interior.certificate.SENSITIVE", NEVER, "nearest point, touching"),
+        ("interior.lean_pass.PATIENCE", NEVER, "nearest point, disjoint"),
+        ("interior.newton.EXPLOSION", NEVER, "linear, typed twice"),
+        ("interior.newton.GAUGE_ULPS", 0, "ridge, waves"),
+        ("interior.newton.NOISE", 0, "saddle, box"),
+        ("interior.view.MODERATE", NEVER, "dwarfed, dead end"),
+    ],
+}
+
+
+@functools.cache
+def solver(method):
+    def solve(turned_off, members):
+        with pytest.MonkeyPatch.context() as patch:
+            for k, (constant, off, _) in enumerate(SAFEGUARDS[method]):
+                home, name = constant.rsplit(".", 1)
+                on = getattr(importlib.import_module(f"jaxsqp._src.{home}"), name)
+                value = jnp.where(turned_off == k, jnp.float32(off), jnp.float32(on))
+                for label, module in list(sys.modules.items()):
+                    if label.startswith("jaxsqp.") and vars(module).get(name) is on:
+                        patch.setattr(module, name, value)
+            return jax.lax.map(functools.partial(HARD.solve, method=method), members)
+
+    return jax.jit(solve)
+
+
+@pytest.mark.parametrize(
+    ("method", "position"),
+    [
+        pytest.param(method, k, id=row[0])
+        for method, rows in SAFEGUARDS.items()
+        for k, row in enumerate(rows)
+    ],
+)
+def test_it_is_missed(float32, method, position):
+    family = SAFEGUARDS[method][position][2]
+    members = HARD.members(MEMBERS, "float32", [family])
+    on, off = (jax.device_get(solver(method)(k, members)) for k in (-1, position))
+    right = Status.INFEASIBLE if "disjoint" in family else Status.CONVERGED
+    with_it, without = on["status"] == right, off["status"] == right
+    both = with_it & without
+    rise = np.where(both & on["success"], (off["cost"] - on["cost"]) / (1 + abs(on["cost"])), 0)
+    lost = np.sum(with_it) - np.sum(without) + np.sum(rise > 1e-3) - np.sum(rise < -1e-3)
+    slowdown = np.sum(off["iterations"], where=both) / np.sum(
+        on["iterations"], where=both, initial=1
+    )
+    print(family, np.mean(with_it), lost, slowdown)
+    assert np.mean(with_it) >= 0.75
+    assert lost >= MEMBERS / 10 or slowdown >= MORE_ITERATIONS
