@@ -36,8 +36,8 @@ ADVICE = {
     "Continue from x with warm_start.",
     Status.TIME_LIMIT: "Stopped at the time limit; x is the best point so far. "
     "Raise time_limit, or continue from x with warm_start.",
-    Status.INVALID_PENALTY: "Some weight in penalty is negative or NaN. Give numbers of at least 0, "
-    "with inf for a constraint that is to stay hard.",
+    Status.INVALID_PENALTY: "Some weight in penalty is negative or NaN. Give numbers of at least "
+    "0, with inf for a constraint that is to stay hard.",
     Status.RUNNING: "The solve is still under way; x is its current iterate.",
 }
 

@@ -115,8 +115,8 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
 
 
 def symmetry_breaking(gradient: Array, of_x: Array, shift: Array) -> Array:
-    """Noise for the gradient. On a line of symmetry through a saddle, the shift of the Hessian would
-    otherwise throttle every step for ever. It fades with the shift, and so stirs no level valley."""
+    """Noise for the gradient, or on a line of symmetry through a saddle the Hessian's shift would
+    throttle every step for ever. It fades with the shift, and so stirs no level valley."""
     amount = jnp.minimum(max_abs(gradient * of_x), shift * jnp.minimum(shift, 1))
     return jnp.where(of_x > 0, amount * NOISE * irregular_vector(of_x) / of_x, 0)
 

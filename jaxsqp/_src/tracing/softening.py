@@ -129,7 +129,7 @@ def _with_slacks(
 def softened(
     hard: Traced, parameters: list[Any], penalty: PyTree
 ) -> tuple[Softened | None, list[Any]]:
-    """The problem with slacks, and its parameters. A part of g that is known to be hard has none."""
+    """The problem with slacks, and its parameters. A part of g known to be hard has none."""
     weights = _weights_by_leaf(penalty, hard.g)
     ends = np.cumsum([math.prod(shape) for shape in hard.g.shapes]).tolist()
     chosen = {
