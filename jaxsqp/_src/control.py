@@ -13,7 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Mark a record's field as part of its structure rather than a leaf."""
     return dataclasses.field(default=default, metadata={"static": True})
 

@@ -141,7 +141,9 @@ def project(polytope: Polytope, target: Array, duals: Array) -> Projection:
 
     def is_unmet(carry: tuple[Projection, Array]) -> Array:
         here, count = carry
-        size = jnp.sqrt(here.step @ here.step)
+        # The duals' rounding reaches the residual only through the free variables.
+        share = jnp.mean(polytope.is_free(here.step), dtype=target.dtype)
+        size = jnp.sqrt(here.step @ here.step) + share * max_abs(here.duals)
         unmet = jnp.where(here.duals != 0, jnp.abs(here.residual), polytope.excess(here.residual))
         return jnp.any(unmet > polytope.rounding + RESIDUAL_ULPS * eps * size) & (
             count < MOST_STEPS

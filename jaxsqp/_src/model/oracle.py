@@ -29,7 +29,7 @@ class Oracle:
     user_x64: bool = static()  # JAX's setting, under which custom rules must be traced
     parameters: Parameters
     problem: Problem
-    is_solving: bool = static(False)  # so that nothing will differentiate its results
+    is_solving: bool = static(default=False)  # so that nothing will differentiate its results
 
     def _call(self, function: Callable[..., Any], x: Array, *rest: Array) -> Any:
         narrow, *others = device_varying(cast((x, *rest), self.problem.dtype))

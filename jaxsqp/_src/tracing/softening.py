@@ -76,11 +76,10 @@ def _weights_by_leaf(penalty: PyTree, g: Layout) -> list[Any]:
     if not g.size:
         raise ValueError("penalty is given, but there is no g to soften. Leave it out.")
     numbered = jax.tree.unflatten(g.structure, range(len(g.shapes)))
+    structure: Any
     # A list of numbers is one array, unless g returns a list there.
-    for is_leaf in (None, is_number_list):
-        given, structure = jax.tree.flatten(
-            penalty, lambda v, own=is_leaf: v is None or bool(own and own(v))
-        )
+    for is_leaf in (lambda node: node is None), (lambda node: node is None or is_number_list(node)):
+        given, structure = jax.tree.flatten(penalty, is_leaf)
         try:
             subtrees = structure.flatten_up_to(numbered)
             break
