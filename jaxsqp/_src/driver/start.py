@@ -104,10 +104,13 @@ def arrive(problem: Problem, state: State, there: Point, finite: Array) -> State
     starts = computed_once(finite & (~loses_g | (count >= len(NUDGES) - 2)))
     fails = ~starts & (count == len(NUDGES) - 1)
     is_first_seen = first & ~state.checking & (state.iterations == 0)
+    # The way back from a lean iteration counts as a step, so that the history has a row for it.
+    returns = first & (state.passes == 0) & (state.iterations > 0)
     return replace(
         state,
+        iterations=state.iterations + returns.astype(jnp.int32),
         phase=jnp.where(starts, PROBE, jnp.where(fails, STEP, state.phase)),
         status=jnp.where(fails, int(Status.NON_FINITE), state.status),
-        target=target,
+        target=replace(target, length=jnp.where(returns, 0, target.length)),
         best=choose(is_first_seen, _unjudged(problem, state.best, there, finite), state.best),
     )

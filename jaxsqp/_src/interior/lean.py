@@ -96,9 +96,6 @@ def _reviewed(problem: Problem, state: State) -> State:
         state,
         mode=jnp.where(gives_up, int(Mode.OPTIMISE), state.mode),
         status=transitions.status_after(event),
-        # The way back to x0 counts as a step, so that the history has a row for it.
-        iterations=state.iterations + (gives_up & (state.iterations > 0)).astype(jnp.int32),
-        target=replace(state.target, length=jnp.where(gives_up, 0, state.target.length)),
         lean=replace(choose(lean.is_near, rejected, lean), is_near=jnp.bool_(False)),
     )
 

@@ -138,12 +138,12 @@ def project(polytope: Polytope, target: Array, duals: Array) -> Projection:
     if not duals.size:
         return first
     most = eps**-EXPLOSION * (max_abs(first.residual) + max_abs(target) + max_abs(duals))
+    uncancelled = 2 * target.size**0.5 * max_abs(target)
 
     def is_unmet(carry: tuple[Projection, Array]) -> Array:
         here, count = carry
-        # The duals' rounding reaches the residual only through the free variables.
-        share = jnp.mean(polytope.is_free(here.step), dtype=target.dtype)
-        size = jnp.sqrt(here.step @ here.step) + share * max_abs(here.duals)
+        # Duals that outgrow the target cancel one another, and their rounding is left.
+        size = jnp.sqrt(here.step @ here.step) + jnp.maximum(max_abs(here.duals) - uncancelled, 0)
         unmet = jnp.where(here.duals != 0, jnp.abs(here.residual), polytope.excess(here.residual))
         return jnp.any(unmet > polytope.rounding + RESIDUAL_ULPS * eps * size) & (
             count < MOST_STEPS
