@@ -115,5 +115,6 @@ def test_the_error_of_a_slope_ignores_the_origin_in_float32(loss, float32):
 def test_what_only_outliers_speak_of_has_an_infinite_error():
     """Between two points that are far apart, Huber's cost is level."""
     misses = lambda p: [p[0] - COPIES[0], p[1] - jnp.array([-5.0, 5.0])]
-    fit = least_squares(misses, None, [0.0, 1.0], loss="huber", covariance=True)
-    assert np.isfinite(fit.standard_errors[0]) and fit.standard_errors[1] == np.inf
+    for start in np.linspace(-3, 3, 25):  # the slope's rounding differs with it
+        fit = least_squares(misses, None, [0.0, start], loss="huber", covariance=True)
+        assert np.isfinite(fit.standard_errors[0]) and fit.standard_errors[1] == np.inf

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.algebra.dense import irregular_vector, max_abs, ratio
+from jaxsqp._src.algebra.dense import irregular_vector, max_abs, ratio, vecmat
 from jaxsqp._src.driver.state import PROBE, Scales, State
 from jaxsqp._src.model import stopping
 from jaxsqp._src.model.problem import Point, Problem
@@ -63,6 +63,16 @@ def probe(problem: Problem, state: State) -> Array:
     return offset_within_bounds(problem, state.point.x, offset)
 
 
+def _slopes(problem: Problem, point: Point) -> Array:
+    """|∇f|. Where a fit's terms in Rᵀr cancel, what their rounding leaves is no slope, and would
+    make its variable seem enormous."""
+    slopes = jnp.abs(point.gradient)
+    if point.residuals is None:
+        return slopes
+    terms = vecmat(jnp.abs(point.residuals), jnp.abs(point.residual_jacobian))
+    return jnp.where(slopes > stopping.RESIDUAL_ULPS * problem.eps * terms, slopes, 0)
+
+
 def resized(problem: Problem, known: Scales, point: Point) -> Scales:
     """Take in what the gradients at `point` say of the variables' sizes.
 
@@ -78,7 +88,7 @@ def resized(problem: Problem, known: Scales, point: Point) -> Scales:
     of_constraints = jnp.where(others > problem.eps**0.5 * total + rounding, others, 0)
     of_f = jnp.abs(point.fun) + jnp.abs(point.gradient) @ magnitude
     heights = jnp.maximum(known.heights, jnp.append(of_f, of_constraints))
-    steepest = jnp.maximum(known.steepest, jnp.abs(point.gradient))
+    steepest = jnp.maximum(known.steepest, _slopes(problem, point))
     inverse = jnp.where(heights > 0, 1 / heights, 0)
     influence = jnp.maximum(steepest * inverse[0], largest_in_rows(point.jacobian.T, inverse[1:]))
     # A variable that has been large and shrinks as another grows, as 1/x does, has no small units.
