@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 import jaxsqp
+from benchmarks import workloads
 from jaxsqp._src.driver import loop
 
 HORIZON, DECAY = 60, 0.95
@@ -81,3 +82,12 @@ def test_every_budget_is_kept_across_the_handover():
     for budget in range(min(int(whole.iterations), 25)):
         sol = blocked(max_iter=budget)
         assert sol.status == jaxsqp.Status.MAX_ITER and sol.iterations == budget
+
+
+def test_rows_that_see_two_inputs_only_through_their_sum_take_few_steps(lean_alone):
+    """Pivoting on those inputs meets a singular block, which spoils the solve and the inertia."""
+    drones = workloads.drone(16)
+    f, g, h = drones.jax_functions()
+    for state, x0 in zip(drones.parameters, drones.starts, strict=True):
+        sol = jaxsqp.solve(f, g, x0, h, drones.bounds, (state,))
+        assert sol.success and sol.iterations <= 15

@@ -13,6 +13,7 @@ from jaxsqp._src.driver.state import Report, State
 from jaxsqp._src.interior import certificate, lean_search, lean_step
 from jaxsqp._src.interior.barrier import AIM
 from jaxsqp._src.interior.lean_step import Direction, Iterate, Residuals, Units
+from jaxsqp._src.kkt.solver import FIRST_REGULARISATION
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.model.stopping import ABSOLUTE_SLACK, MARGIN_ULPS
 from jaxsqp._src.sparse.matrix import Symmetric
@@ -45,11 +46,12 @@ class Lean:
 def blank(problem: Problem, x0: Array, multipliers: Array) -> Lean:
     zeros, zero, none = jnp.zeros_like(multipliers), jnp.zeros_like(x0[0]), jnp.int32(0)
     unknown, no = zero + jnp.inf, jnp.bool_(False)
+    delta = power_of_eps(FIRST_REGULARISATION, zero)
     return Lean(
         iterate=Iterate(x0, zeros + 1, multipliers),
         units=Units(zero + 1, jnp.ones_like(x0), zeros + 1, zeros != 0),
         residuals=Residuals(jnp.zeros_like(x0), zeros, zeros),
-        direction=Direction(Iterate(jnp.zeros_like(x0), zeros, zeros), zero, zero),
+        direction=Direction(Iterate(jnp.zeros_like(x0), zeros, zeros), zero, zero, delta),
         last_shift=zero,
         least_errors=jnp.full(3, unknown),
         idle=none,
@@ -141,8 +143,9 @@ def one_pass(problem: Problem, run: Evaluations, state: State) -> State:
     least_mu = (
         AIM * goal * DEEPER ** jnp.minimum(lean.rejections, MOST_REJECTIONS).astype(tol.dtype)
     )
+    last = lean.last_shift, lean.direction.delta
     direction = lean_step.direction(
-        problem, point, second[0], known, at, residuals, lean.last_shift, least_mu
+        problem, point, second[0], known, at, residuals, *last, least_mu
     )
 
     errors = _errors(known, at, residuals)

@@ -11,12 +11,11 @@ the predictor's progress allows.
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsqp._src.algebra.dense import max_abs, power_of_eps
-from jaxsqp._src.control import loop, record
+from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.interior.newton import GAUGE_ULPS, INERTIA_DECAY, INERTIA_GROWTH, symmetry_breaking
 from jaxsqp._src.interior.start import FIRST_MU, PUSH, STEEPEST
 from jaxsqp._src.kkt import solver
@@ -31,6 +30,8 @@ WARM_PUSH = 1e-4
 REAL_TIME_PUSH = 0.1
 # The first primal regularisation, scaled. Ten times as much throttles a fine mesh.
 FIRST_SHIFT = 1e-3
+# At eps to this power, δ spoils a step as much as the rounding of a pivot that is δ alone.
+SAFE_REGULARISATION = 1 / 2
 # The lean iteration gives up on a Hessian that needs this much.
 LARGEST_SHIFT = 1e6
 # In real time each constraint gives way by its residual over this, per unit of its scaled
@@ -71,6 +72,7 @@ class Direction:
     step: Iterate
     mu: Array
     shift: Array  # the primal regularisation, which is inf if none was enough
+    delta: Array  # the static regularisation, which the pivots need
 
 
 def units(problem: Problem, point: Point, hessian: Symmetric) -> Units:
@@ -141,22 +143,42 @@ def _matrix(problem: Problem, point: Point, hessian: Symmetric, known: Units, at
     return matrix.shifted((known.of_x == 0).astype(root.dtype), 0)
 
 
-def _factorised(problem: Problem, matrix: Kkt, last_shift: Array) -> tuple[Array, Array]:
-    """The factors with the least shift of H that gives them a minimum's inertia, and that shift."""
+@record
+class _Attempt:
+    """If it has failed, the regularisations are the next to try."""
+
+    factors: Array
+    solution: Array
+    shift: Array
+    delta: Array
+    found: Array
+
+
+def _factorised(
+    problem: Problem, matrix: Kkt, right: Array, last_shift: Array, delta: Array
+) -> _Attempt:
+    """The factors with the least shift of H that gives them a minimum's inertia, and a solve.
+
+    The pivots' order is fixed, so one may be δ alone, as where two rows depend on two inputs only
+    through their sum. Then the solve is wrong, and the inertia too, unless δ is much larger.
+    """
     assert problem.structure is not None
-    how, zero = problem.structure.factorisation, jnp.zeros_like(last_shift)
-    matrix = solver.regularised(how, matrix, power_of_eps(solver.FIRST_REGULARISATION, zero))
+    how, safe = problem.structure.factorisation, power_of_eps(SAFE_REGULARISATION, delta)
     first = jnp.where(last_shift > 0, INERTIA_DECAY * last_shift, FIRST_SHIFT)
 
-    def attempt(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift = last[1]
-        factors, excess = how.factorise(matrix.shifted(shift, 0))
-        larger = jnp.where(shift == 0, first, INERTIA_GROWTH * shift)
-        return factors, jnp.where(excess == 0, shift, larger), excess == 0
+    def attempt(last: _Attempt) -> _Attempt:
+        tried = solver.regularised(how, matrix.shifted(last.shift, 0), last.delta)
+        factors, excess = how.factorise(tried)
+        solution = how.solve(factors, right)
+        lifts = solver.is_unstable(tried, right, solution) & (last.delta < safe)
+        larger = jnp.where(last.shift == 0, first, INERTIA_GROWTH * last.shift)
+        shift = jnp.where(lifts | (excess == 0), last.shift, larger)
+        delta = jnp.where(lifts, safe, last.delta)
+        return _Attempt(factors, solution, shift, delta, ~lifts & (excess == 0))
 
-    blank = how.blank(matrix), zero, jnp.bool_(False)
-    factors, shift, found = loop(lambda a: ~a[2] & (a[1] < LARGEST_SHIFT), attempt, blank)
-    return factors, jnp.where(found, shift, jnp.inf)
+    blank = _Attempt(how.blank(matrix), jnp.zeros_like(right), 0 * delta, delta, jnp.bool_(False))
+    end = loop(lambda last: ~last.found & (last.shift < LARGEST_SHIFT), attempt, blank)
+    return replace(end, shift=jnp.where(end.found, end.shift, jnp.inf))
 
 
 def direction(
@@ -167,6 +189,7 @@ def direction(
     at: Iterate,
     residuals: Residuals,
     last_shift: Array,
+    delta: Array,
     least_mu: Array,
 ) -> Direction:
     assert problem.structure is not None
@@ -175,25 +198,33 @@ def direction(
     if problem.real_time:
         give = jnp.abs(residuals.constraints[:count]) / known.of_constraints[:count] / DUAL_STEP
         matrix = matrix.shifted(0, give)
-    factors, shift = _factorised(problem, matrix, last_shift)
-    gradient = residuals.gradient
-    gradient += symmetry_breaking(gradient, matrix.scale[: problem.n], shift)
+    stiffness = jnp.where(is_pair, z / s, 0)
 
-    @jax.jit
-    def towards(target: Array) -> Iterate:
-        excess = jnp.where(is_pair, target / z - s, 0) + residuals.constraints
-        stiffness = jnp.where(is_pair, z / s, 0)
-        _, of_lower, of_upper = point.split(stiffness * excess)
-        right = -jnp.concatenate([gradient + of_upper - of_lower, excess[:count]])
-        solution = matrix.scale * how.solve(factors, matrix.scale * right)
-        dx, dz = jnp.split(solution, [problem.n])
+    def excess_at(target: Array) -> Array:
+        return jnp.where(is_pair, target / z - s, 0) + residuals.constraints
+
+    def right_side(target: Array, gradient: Array) -> Array:
+        _, of_lower, of_upper = point.split(stiffness * (excess := excess_at(target)))
+        return -matrix.scale * jnp.concatenate([gradient + of_upper - of_lower, excess[:count]])
+
+    def expanded(target: Array, solution: Array) -> Iterate:
+        dx, dz = jnp.split(matrix.scale * solution, [problem.n])
         if problem.bounded:
-            dz = jnp.append(dz, stiffness[count:] * (excess[count:] + jnp.append(-dx, dx)))
+            of_bounds = excess_at(target)[count:] + jnp.append(-dx, dx)
+            dz = jnp.append(dz, stiffness[count:] * of_bounds)
         return Iterate(dx, jnp.where(is_pair, (target - s * dz) / z - s, 0), dz)
 
-    predictor, mean = towards(jnp.zeros_like(s)), mean_product(known, s, z)
+    zeros, gradient, mean = jnp.zeros_like(s), residuals.gradient, mean_product(known, s, z)
+    solved = _factorised(problem, matrix, right_side(zeros, gradient), last_shift, delta)
+    predictor, shift = expanded(zeros, solved.solution), solved.shift
+    gradient += symmetry_breaking(gradient, matrix.scale[: problem.n], shift)
+
+    def towards(target: Array) -> Iterate:
+        return expanded(target, how.solve(solved.factors, right_side(target, gradient)))
+
     if not (problem.bounded or problem.inequalities):
-        return Direction(predictor, mean, shift)
+        step = run_if(shift > 0, lambda _: towards(zeros), predictor)
+        return Direction(step, mean, shift, solved.delta)
     primal, dual = lengths(known, at, predictor, 1.0)
     reached = mean_product(known, s + primal * predictor.slacks, z + dual * predictor.multipliers)
     # A shifted step is short, and so meets no bound however far off the solution is. If that let mu
@@ -202,4 +233,4 @@ def direction(
     mu = jnp.where(mean > 0, jnp.maximum(centring * mean, least_mu), 0)
     # A predictor that is blocked early says little of the product at its far end.
     product = jnp.minimum(primal, dual) * predictor.slacks * predictor.multipliers
-    return Direction(towards(mu - product), mu, shift)
+    return Direction(towards(mu - product), mu, shift, solved.delta)

@@ -119,6 +119,12 @@ def regularised(how: Factorisation, matrix: Kkt, delta: Array) -> Kkt:
     return matrix.shifted(delta, jnp.maximum(delta, how.least_dual(matrix)))
 
 
+def is_unstable(factorised: Kkt, right: Array, solution: Array) -> Array:
+    """Whether a solve, in scaled unknowns, misses the very matrix that was factorised."""
+    error = max_abs(right - factorised.times(solution))
+    return error > power_of_eps(STEP_LIMIT, right) * (max_abs(right) + max_abs(solution))
+
+
 def _solve(
     how: Factorisation,
     matrix: Kkt,
