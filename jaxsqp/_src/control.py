@@ -113,6 +113,11 @@ def run_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     return lax.cond(condition, lambda v: device_varying(change(v)), device_varying, value)
 
 
+def run_in_place(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`run_if` as a loop of one pass or none, since a branch copies what it passes on."""
+    return loop(lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (condition, value))[1]
+
+
 def cast(tree: T, dtype: Any) -> T:
     """With every array of real numbers in this dtype."""
 

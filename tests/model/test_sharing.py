@@ -34,9 +34,8 @@ def test_a_simulation_that_f_and_g_share_stands_once_for_each_order_of_derivativ
         f, g = lambda u: jnp.sum((path(u) - target) ** 2), lambda u: path(u) - 0.5
         return solve(f, g, jnp.zeros(6), **keywords).fun
 
-    in_lean_iteration = 2 if keywords.get("method") == "interior" else 0  # first and second order
-    assert copies(best, 1.0) <= 3 + in_lean_iteration
-    assert copies(jax.grad(best), 1.0) <= 6 + in_lean_iteration
+    assert copies(best, 1.0) <= 3
+    assert copies(jax.grad(best), 1.0) <= 6
 
 
 def test_so_do_a_fits_residuals():

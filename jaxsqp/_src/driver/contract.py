@@ -19,12 +19,27 @@ from jaxsqp._src.model.problem import Point, Problem, Values
 Linearise = Callable[[Array], Point]
 
 
+@record
+class Request:
+    """Derivatives that the safeguarded iteration wants from the lean one's call sites."""
+
+    first: Array  # at x
+    second: Array  # at the current point, of f_weight · f + weights · c
+    x: Array
+    f_weight: Array
+    weights: Array
+
+    @property
+    def is_made(self) -> Array:
+        return self.first | self.second
+
+
 class Evaluations(Protocol):
     """What a lean iteration, which is a loop of its own, may ask of the driver."""
 
     def linearise(self, x: Array) -> Point: ...
 
-    def hessian(self, x: Array, multipliers: Array) -> Any: ...
+    def hessian(self, x: Array, f_weight: Array, weights: Array) -> Any: ...
 
     def show(self, state: State, is_new: Array) -> None: ...
 
@@ -101,10 +116,19 @@ class Method(abc.ABC):
     def blank_lean(self, problem: Problem, x0: Array, multipliers: Array) -> Any:
         return None
 
-    def iterate_lean(
-        self, problem: Problem, run: Evaluations, state: State, passes: Array | int | None
+    def lean_passes(
+        self,
+        problem: Problem,
+        run: Evaluations,
+        state: State,
+        allowed: Callable[[State], Array | bool],
+        request: Request | None,
     ) -> State:
-        """For as long as the mode is LEAN, or for this many passes."""
+        """Until a point is worth a review. A request changes only `State.point` or `hessian`."""
+        return state
+
+    def review(self, problem: Problem, state: State) -> State:
+        """Put the lean iterate to the test, for a status or a change of mode."""
         return state
 
     def bulk(self, n: int, general: int) -> int:

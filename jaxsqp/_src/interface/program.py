@@ -129,7 +129,7 @@ class Program:
             with loop.working_precision(method):
                 wide, state = loop.begin(method, self.settings, oracle, x0, warm)
                 runner = (loop.Printer if self.settings.verbose else loop.Runner)(method, wide)
-                state = loop.iterate(runner, loop.iterate_lean(runner, state), passes)
+                state = loop.iterate_to_end(runner, state, passes)
                 return loop.outcome(method, wide.problem, state)
 
         return run_lanes(lane, self.settings, *self.start(inputs, x0))

@@ -9,6 +9,7 @@ It never gives a status but CONVERGED or MAX_ITER. All else is for the safeguard
 then begins at x0. In real time there is none, and it goes on for as long as it has a step.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxsqp._src.control import choose, loop
 from jaxsqp._src.driver import incumbent, scaling, transitions
 from jaxsqp._src.driver import local as localising
 from jaxsqp._src.driver.check import DEGENERACY_SLACK, RESIDUAL_EXPONENT
-from jaxsqp._src.driver.contract import Evaluations
+from jaxsqp._src.driver.contract import Evaluations, Request
 from jaxsqp._src.driver.state import Local, Mode, State
 from jaxsqp._src.driver.transitions import Event, first_of, is_event
 from jaxsqp._src.interior import certificate, lean_pass, lean_step
@@ -56,7 +57,7 @@ def _is_doubted(problem: Problem, local: Local, lean: Lean, active: Array, peak:
     return (lean.direction.shift > 0) | (DEGENERACY_SLACK * max_abs(pull) > of_f)
 
 
-def _reviewed(problem: Problem, state: State) -> State:
+def reviewed(problem: Problem, state: State) -> State:
     """The verdict rests on measurements at this point, and not on any that the path has left."""
     lean, point = state.lean, state.point
     scales, response = scaling.at_point(problem, state.scales, point, state.hessian[0])
@@ -100,21 +101,20 @@ def _reviewed(problem: Problem, state: State) -> State:
     )
 
 
-def iterate(problem: Problem, run: Evaluations, state: State, passes: Array | int | None) -> State:
-    """For as long as the mode is LEAN, or for this many passes."""
-    last = None if passes is None else state.lean.passes + passes
-
-    def has_passes(state: State) -> Array | bool:
-        return True if last is None else state.lean.passes < last
-
-    def steps_on(state: State) -> Array:
-        lean = state.lean
+def passes(
+    problem: Problem,
+    run: Evaluations,
+    state: State,
+    allowed: Callable[[State], Array | bool],
+    request: Request | None,
+) -> State:
+    def goes_on(carry: tuple[State, Array]) -> Array:
+        (state, is_first), lean = carry, carry[0].lean
         has_budget = (state.iterations < problem.limits.max_iter) | (lean.passes == 0)
-        return lean.is_healthy & ~lean.is_near & has_budget & has_passes(state)
+        steps_on = state.is_lean & lean.is_healthy & ~lean.is_near & has_budget & allowed(state)
+        return steps_on if request is None else steps_on | (request.is_made & is_first)
 
-    def turn(state: State) -> State:
-        return _reviewed(
-            problem, loop(steps_on, lambda s: lean_pass.one_pass(problem, run, s), state)
-        )
+    def one_pass(carry: tuple[State, Array]) -> tuple[State, Array]:
+        return lean_pass.one_pass(problem, run, carry[0], request), jnp.bool_(False)
 
-    return loop(lambda s: s.running & s.is_lean & has_passes(s), turn, state)
+    return loop(goes_on, one_pass, (state, jnp.bool_(True)))[0]

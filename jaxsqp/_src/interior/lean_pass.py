@@ -8,7 +8,7 @@ from jax import Array
 from jaxsqp._src.algebra.dense import max_abs, power_of_eps
 from jaxsqp._src.control import choose, record, run_if
 from jaxsqp._src.driver import incumbent
-from jaxsqp._src.driver.contract import Evaluations
+from jaxsqp._src.driver.contract import Evaluations, Request
 from jaxsqp._src.driver.state import Report, State
 from jaxsqp._src.interior import certificate, lean_search, lean_step
 from jaxsqp._src.interior.barrier import AIM
@@ -123,11 +123,24 @@ def _is_at_rest(problem: Problem, point: Point) -> Array:
     return jnp.all(point.gradient == 0) & jnp.all(problem.violations(point.constraints) == 0)
 
 
-def one_pass(problem: Problem, run: Evaluations, state: State) -> State:
-    lean, tol = state.lean, problem.limits.tol
-    is_start, before = lean.passes == 0, (lean.units, lean.iterate, lean.residuals, lean.direction)
-    trial = lean_search.search(problem, run.linearise, state.point, *before, is_start)
-    point, second = trial.point, run.hessian(trial.point.x, trial.iterate.multipliers)
+def one_pass(problem: Problem, run: Evaluations, state: State, request: Request | None) -> State:
+    """Or, if a request is made, no more than its evaluation."""
+    lean = state.lean
+    before = lean.units, lean.iterate, lean.residuals, lean.direction, lean.passes == 0
+    trial = lean_search.search(problem, run.linearise, state.point, *before, request)
+    x, lagrangian = trial.point.x, (jnp.ones_like(trial.length), trial.iterate.multipliers)
+    if request is None:
+        return _stepped(problem, run, state.having(trial.point, run.hessian(x, *lagrangian)), trial)
+    lagrangian = choose(request.second, (request.f_weight, request.weights), lagrangian)
+    state = state.having(trial.point, state.hessian)
+    state = run_if(~request.first, lambda s: s.having(s.point, run.hessian(x, *lagrangian)), state)
+    return run_if(~request.is_made, lambda s: _stepped(problem, run, s, trial), state)
+
+
+def _stepped(problem: Problem, run: Evaluations, state: State, trial: lean_search.Trial) -> State:
+    """Take in the trial point, whose derivatives the state has, and find the next direction."""
+    lean, point, second, tol = state.lean, state.point, state.hessian, problem.limits.tol
+    is_start = lean.passes == 0
     scale = point.abs_times(jnp.abs(point.x))
     terms = jnp.maximum(scale, problem.padded(jnp.nan_to_num(point.terms, posinf=0)))
 
@@ -176,7 +189,7 @@ def one_pass(problem: Problem, run: Evaluations, state: State) -> State:
         is_start | problem.real_time | incumbent.is_no_worse(current, state.best)
     )
     state = replace(
-        state.having(point, second),
+        state,
         lean=lean,
         iterations=state.iterations + (trial.accepted & ~is_start).astype(jnp.int32),
         target=replace(state.target, length=trial.length),

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsqp._src.algebra.dense import all_finite
 from jaxsqp._src.control import loop, record
-from jaxsqp._src.driver.contract import Linearise
+from jaxsqp._src.driver.contract import Linearise, Request
 from jaxsqp._src.interior import certificate, lean_step
 from jaxsqp._src.interior.lean_step import NEARLY_ALL, Direction, Iterate, Residuals, Units
 from jaxsqp._src.interior.line_search import LONGEST_STEP, THETA_RANGE
@@ -42,8 +42,10 @@ def search(
     residuals: Residuals,
     direction: Direction,
     is_start: Array,
+    request: Request | None,
 ) -> Trial:
-    """At the start the step is zero, and all that is asked is that the point be finite."""
+    """At the start the step is zero, and all that is asked is that the point be finite. A request
+    takes the place of the trials."""
     step, rounding, mu = direction.step, residuals.rounding, direction.mu
     share = 1 - jnp.clip(mu / known.of_f, jnp.finfo(mu.dtype).eps ** (3 / 4), 1 - NEARLY_ALL)
     longest, dual = lean_step.lengths(known, at, step, share)
@@ -55,7 +57,7 @@ def search(
     def attempt(last: Trial) -> Trial:
         length = last.length / 2
         x = problem.clip(at.x + length * step.x)
-        there = linearise(x)
+        there = linearise(x if request is None else jnp.where(request.first, request.x, x))
         # The gaps to the bounds are those of x itself, and not of its float32 copy.
         constraints = problem.with_bounds(x, there.constraints[: problem.general])
         slacks = at.slacks + length * step.slacks
@@ -69,13 +71,15 @@ def search(
         accepted = all_finite(there.fun, there.gradient, constraints) & (
             is_start | descends & bounded
         )
+        accepted |= request is not None and request.first
         multipliers = at.multipliers + jnp.where(known.is_pair, dual, length) * step.multipliers
         return Trial(there, Iterate(x, slacks + room, multipliers), length, accepted)
 
     def goes_on(trial: Trial) -> Array:
-        return ~trial.accepted & (
-            trial.length > jnp.where(is_start, 1, 0.5**MOST_HALVINGS) * longest
-        )
+        may_try = trial.length > jnp.where(is_start, 1, 0.5**MOST_HALVINGS) * longest
+        if request is not None:
+            may_try = jnp.where(request.is_made, request.first, may_try)
+        return ~trial.accepted & may_try
 
     end = loop(goes_on, attempt, Trial(point, at, 2 * longest, jnp.bool_(False)))
     return replace(end, length=jnp.where(is_start, 0, end.length))

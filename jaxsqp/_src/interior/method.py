@@ -1,6 +1,7 @@
 """The interior method, as the driver sees it. docs/interior.md describes each step."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxsqp._src.driver.contract import (
     Conclusion,
     Evaluations,
     Method,
+    Request,
     Trial,
     WarmStart,
 )
@@ -100,10 +102,18 @@ class Interior(Method):
     def blank_lean(self, problem: Problem, x0: Array, multipliers: Array) -> Any:
         return lean_pass.blank(problem, x0, multipliers)
 
-    def iterate_lean(
-        self, problem: Problem, run: Evaluations, state: State, passes: Array | int | None
+    def lean_passes(
+        self,
+        problem: Problem,
+        run: Evaluations,
+        state: State,
+        allowed: Callable[[State], Array | bool],
+        request: Request | None,
     ) -> State:
-        return lean.iterate(problem, run, state, passes)
+        return lean.passes(problem, run, state, allowed, request)
+
+    def review(self, problem: Problem, state: State) -> State:
+        return lean.reviewed(problem, state)
 
     def init(self, problem: Problem, x0: Array, warm: WarmStart | None) -> tuple[Memory, Array]:
         zero, ones = jnp.zeros_like(x0[0]), jnp.ones(problem.general, x0.dtype)
