@@ -68,7 +68,7 @@ def _residuals(
     problem: Problem, point: Point, known: Units, at: Iterate, terms: Array
 ) -> Residuals:
     rounding = MARGIN_ULPS * problem.eps * terms
-    constraints = problem.with_bounds(at.x, point.constraints[: problem.general])
+    constraints = lean_step.constraints_at(problem, point, at.x)
     unmet = lean_step.constraint_residuals(problem, known, constraints, at.slacks, rounding)
     return Residuals(point.gradient + point.combine(at.multipliers), unmet, rounding)
 
@@ -96,8 +96,13 @@ def all_multipliers(problem: Problem, point: Point, lean: Lean) -> Array:
     multipliers, gradient = lean.iterate.multipliers, lean.residuals.gradient
     if not problem.bounded:
         return multipliers
-    pinned = jnp.where(problem.lower == problem.upper, gradient, 0)
-    return multipliers + jnp.pad(jnp.append(pinned, -pinned).clip(0), (problem.general, 0))
+    is_pinned = problem.lower == problem.upper
+
+    def with_pinned(multipliers: Array) -> Array:
+        pull = jnp.where(is_pinned, gradient, 0)
+        return multipliers + jnp.pad(jnp.append(pull, -pull).clip(0), (problem.general, 0))
+
+    return run_if(jnp.any(is_pinned), with_pinned, multipliers)
 
 
 def report(problem: Problem, point: Point, lean: Lean, scale: Array) -> Report:
@@ -142,7 +147,8 @@ def _stepped(problem: Problem, run: Evaluations, state: State, trial: lean_searc
     lean, point, second, tol = state.lean, state.point, state.hessian, problem.limits.tol
     is_start = lean.passes == 0
     scale = point.abs_times(jnp.abs(point.x))
-    terms = jnp.maximum(scale, problem.padded(jnp.nan_to_num(point.terms, posinf=0)))
+    of_rows = jnp.maximum(scale[: problem.general], jnp.nan_to_num(point.terms, posinf=0))
+    terms = jnp.append(of_rows, scale[problem.general :])
 
     def start(given: tuple[Units, Iterate]) -> tuple[Units, Iterate]:
         known = lean_step.units(problem, point, second[0])

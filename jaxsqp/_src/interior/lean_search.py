@@ -58,8 +58,7 @@ def search(
         length = last.length / 2
         x = problem.clip(at.x + length * step.x)
         there = linearise(x if request is None else jnp.where(request.first, request.x, x))
-        # The gaps to the bounds are those of x itself, and not of its float32 copy.
-        constraints = problem.with_bounds(x, there.constraints[: problem.general])
+        constraints = lean_step.constraints_at(problem, there, x)
         slacks = at.slacks + length * step.slacks
         unmet = lean_step.constraint_residuals(problem, known, constraints, slacks, rounding)
         # A slack that is less than its inequality's room would be a violation of nothing.

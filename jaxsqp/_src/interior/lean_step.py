@@ -108,6 +108,13 @@ def started(problem: Problem, point: Point, known: Units, given: Iterate, error:
     return Iterate(given.x, jnp.where(known.is_pair, slacks, 1), multipliers)
 
 
+def constraints_at(problem: Problem, point: Point, x: Array) -> Array:
+    """With the gaps to the bounds of x itself, and not of the float32 copy that f and g saw."""
+    if x.dtype == problem.dtype:
+        return point.constraints
+    return problem.with_bounds(x, point.constraints[: problem.general])
+
+
 def constraint_residuals(
     problem: Problem, known: Units, constraints: Array, slacks: Array, rounding: Array
 ) -> Array:

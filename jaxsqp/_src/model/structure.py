@@ -19,13 +19,15 @@ from jaxsqp._src.sparse.matrix import Matrix, Symmetric
 
 # Products that are taken at once. Each needs a copy of the functions' intermediate values.
 AT_ONCE = 16
+# More are, while the largest of those have no more entries than this in all, and so stay in cache.
+CACHED_ENTRIES = 2**16
 # A product that the entries miss by this share of its terms shows a fault in the pattern.
 MISMATCH = 1e-2
 
 
-def _swept(product: Callable[[Array], Array], count: int) -> Array:
+def _swept(functions: Functions, product: Callable[[Array], Array], count: int) -> Array:
     """The products for 0 to `count` − 1, and perhaps a few more."""
-    rounds = math.ceil(count / AT_ONCE)
+    rounds = math.ceil(count / max(AT_ONCE, CACHED_ENTRIES // functions.bulk))
     labels = device_varying(indices(rounds * math.ceil(count / rounds)))
     if rounds == 1:
         return side_by_side(product, labels)
@@ -51,14 +53,16 @@ class Colouring:
     pattern: Pattern
     places: Array
 
-    def products(self, product: Callable[[Array], Array], like: Array) -> Array:
+    def products(
+        self, functions: Functions, product: Callable[[Array], Array], like: Array
+    ) -> Array:
         """One for each colour, and then one with the irregular vector."""
 
         def with_colour(label: Array) -> Array:
             chosen = (self.colours == label).astype(like.dtype)
             return product(jnp.where(label == self.count, irregular_vector(like), chosen))
 
-        return _swept(with_colour, self.count + 1)
+        return _swept(functions, with_colour, self.count + 1)
 
 
 @record
@@ -84,7 +88,7 @@ class Structure:
         own, count = self.of_jacobian, functions.constraint_count
 
         def sweep(linear: Linearised, structure: Structure) -> tuple[Any, ...]:
-            products = structure.of_jacobian.products(linear.product, linear.gradient)
+            products = structure.of_jacobian.products(functions, linear.product, linear.gradient)
             found = products[: own.count].ravel()
 
             def row(label: Array) -> Array:
@@ -92,7 +96,7 @@ class Structure:
                 return linear.combination(chosen.astype(x.dtype))
 
             if structure.long_rows.size:
-                found = jnp.append(found, _swept(row, structure.long_rows.size))
+                found = jnp.append(found, _swept(functions, row, structure.long_rows.size))
             entries = take(found, structure.of_jacobian.places)
             return linear.fun, linear.gradient, linear.values, entries, products[own.count]
 
@@ -105,7 +109,9 @@ class Structure:
     ) -> tuple[Symmetric, Array]:
         """The same for the Hessian of f_weight · f + weights · (g, h)."""
         own, n = self.of_hessian, x.size
-        products = own.products(lambda v: functions.hessian_product(x, parameters, *weights, v), x)
+        products = own.products(
+            functions, lambda v: functions.hessian_product(x, parameters, *weights, v), x
+        )
         diagonal, below = (take(products.ravel(), p) for p in (own.places[:n], own.places[n:]))
         matrix = Symmetric(jnp.where(self.curved, diagonal, 0), Matrix(own.pattern, below))
         return matrix, products[own.count]
