@@ -18,6 +18,7 @@ from jaxsqp._src.interface import api
 from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
 from jaxsqp._src.interface.watcher import progress_bar
 from jaxsqp._src.lanes import distribution
+from jaxsqp._src.model.structure import DenseStructure
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.status import Status
 from jaxsqp._src.tracing.cache import Cache
@@ -188,8 +189,7 @@ def _multistart(
     program, inputs = api.prepare(f, g, Layout.of(one_start), keywords)
 
     if chunk_size is None:
-        entries = program.traced.functions.dense_entries
-        entries = inputs.structure.factorisation.plan.entries if inputs.structure else entries
+        entries = (inputs.structure or DenseStructure()).entries(program.traced.functions)
         chunk_size = max(CHUNK_ENTRIES // entries, 1)
         chunk_size = min(chunk_size, math.ceil(count / PROGRESS_STEPS)) if progress else chunk_size
     choices = int(chunk_size), mesh

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsqp._src.kkt import scaling, solver
-from jaxsqp._src.kkt.factorisation import Condensed
+from jaxsqp._src.kkt.condensed import Dense
 from jaxsqp._src.kkt.matrix import Kkt
 from jaxsqp._src.sparse.matrix import Symmetric, as_matrix
 
@@ -16,7 +16,7 @@ EPS = np.finfo(float).eps
 
 @jax.jit
 def solved(hessian, jacobian, right):
-    hessian, jacobian, how = Symmetric.of_dense(hessian), as_matrix(jacobian), Condensed()
+    hessian, jacobian, how = Symmetric.of_dense(hessian), as_matrix(jacobian), Dense()
     scales = scaling.equilibrated(hessian, jacobian)
     matrix = Kkt.scaled(hessian, jacobian, jnp.zeros_like(scales[1]), *scales)
     delta = solver.least_regularisation(EPS, right)

@@ -16,7 +16,8 @@ from jax import Array
 from jaxsqp._src.algebra.dense import irregular_vector, power_of_eps, ratio
 from jaxsqp._src.control import cast, in_float64, record
 from jaxsqp._src.kkt import scaling, solver
-from jaxsqp._src.kkt.factorisation import Condensed, Factorisation
+from jaxsqp._src.kkt.condensed import Dense
+from jaxsqp._src.kkt.factorisation import Factorisation
 from jaxsqp._src.kkt.matrix import Kkt
 from jaxsqp._src.kkt.solver import Refined
 from jaxsqp._src.model.oracle import Oracle
@@ -29,10 +30,7 @@ RIGID_EXPONENT = 3 / 2
 
 
 def factorisation_of(problem: Problem) -> Factorisation:
-    if problem.structure is None:
-        return Condensed()
-    # An active inequality has C = 0 here, so its pivot needs the same care as an equality's.
-    return replace(problem.structure.factorisation, inequalities=0)
+    return Dense() if problem.structure is None else problem.structure.factorisation
 
 
 def _sides(by_constraint: Array, jacobian: Matrix) -> tuple[Array, Array]:

@@ -1,15 +1,18 @@
 """Which method solves a problem. Shapes and patterns decide, and never values."""
 
 import dataclasses
+import math
 from typing import Any
 
+from jaxsqp._src.compiler.kernel import ARRAY_LIMIT
+from jaxsqp._src.interface import work
 from jaxsqp._src.lanes.launch import uses_kernels
 from jaxsqp._src.model.functions import Functions
-from jaxsqp._src.model.structure import Structure
+from jaxsqp._src.model.structure import DenseStructure, Structure
 from jaxsqp._src.options import Hessian, Method, Settings
-from jaxsqp._src.sparse.ldl.symbolic import TILE
 from jaxsqp._src.sparse.limits import MOST_ENTRIES, TooDenseError
 from jaxsqp._src.tracing import sparsity
+from jaxsqp._src.tracing.sparsity import Sparsity
 from jaxsqp._src.tracing.trace import Traced
 
 # The dense methods' limit on n·(n + constraints): n = 10,000 with few constraints. A solve
@@ -17,22 +20,16 @@ from jaxsqp._src.tracing.trace import Traced
 MAX_DENSE_ENTRIES = 10**8 + 10**7
 # Arrays of that size alive at once, as measured on the compiled solver.
 DENSE_COPIES = 12
-# The interior method wins from this many variables on. docs/benchmarks.md has the measurements.
-LEAST_VARIABLES = 100
-# It beats BFGS sooner from this many equalities on, each of which costs that method n² in a pass.
-LEAST_EQUALITIES = 30
-# That is if the Jacobian and the Hessian have at most this share of their entries.
-MOST_DENSITY = 0.2
-# And if a factorisation takes at most this share of the dense method's multiplications.
-MOST_WORK = 0.03
-# Or at most this many, which take less time than the rest of a pass.
-SMALL_WORK = 2e4
-# Without such sparsity, the limited-memory method wins from this many variables on.
-LEAST_LIMITED_MEMORY = 1000
-# It takes up to this many general constraints, whose square each of its passes costs.
+# The limited-memory method takes up to this many general constraints, whose square each pass costs.
 MOST_CONSTRAINTS = 1000
-# Beside it, the search for sparsity is cut short where a dense problem would be this wide.
+# And auto gives it at most one for this many variables.
+VARIABLES_PER_CONSTRAINT = 5
+# A pattern is of no use if it has more than this share of the Jacobian's and the Hessian's entries.
+MOST_DENSITY = 0.2
+# Beside the limited-memory method, the search for one ends where dense rows would be this long.
 WIDEST_ROW = 200
+# A sparse result may pass through a full n × n array, as in diag(x), with up to this many entries.
+SHORT_SEARCH = 2 * 10**6
 
 _NO_SMOOTHING = "The limited-memory method takes no smoothing, which needs a factorisation."
 
@@ -71,40 +68,66 @@ def _too_many_constraints(functions: Functions) -> str:
 
 def _suits_limited_memory(functions: Functions, settings: Settings) -> bool:
     n, count = functions.n, functions.constraint_count
-    if count > _most_constraints(functions) or settings.smooths:
+    if count > _most_constraints(functions) or settings.smooths or settings.hessian != "auto":
         return False
     if functions.dense_entries > MAX_DENSE_ENTRIES:
         return not functions.forms_pairs  # which would take the memory that a dense method does
-    # A fit's own Hessian model saves most of the iterations, and is worth three times the size.
-    least = LEAST_LIMITED_MEMORY * (3 if functions.residuals else 1)
-    return n >= least and count <= MOST_DENSITY * n
+    return VARIABLES_PER_CONSTRAINT * count <= n and not work.affords_bfgs(functions)
 
 
-def _promising(traced: Traced, parameters: list[Any], in_kernel: bool, n: int) -> Structure | None:
-    """The structure, if it makes the problem far cheaper than one with rows of n entries."""
+def _sparse(found: Sparsity, entries: int, in_kernel: bool, most: float) -> Structure | None:
+    """Its structure, if it has few of these entries, and a factorisation is at most this work."""
+    if found.jacobian.nnz + found.hessian.nnz > max(MOST_DENSITY * entries, ARRAY_LIMIT):
+        return None
+    return found.structure(in_kernel) if found.work(in_kernel) <= most else None
+
+
+def _insisting(traced: Traced, parameters: list[Any], settings: Settings) -> Structure:
+    """For the interior method, whatever the others would cost."""
+    functions, entries = traced.functions, traced.functions.dense_entries
+    in_kernel = uses_kernels(settings.options, functions)
+    try:
+        if entries > MAX_DENSE_ENTRIES:
+            return sparsity.find(traced, parameters).structure(in_kernel)
+        found = sparsity.find(
+            traced, parameters, min(max(entries // 2, SHORT_SEARCH), MOST_ENTRIES - 1)
+        )
+        return _sparse(found, entries, in_kernel, math.inf) or DenseStructure()
+    except TooDenseError as cause:
+        if entries <= MAX_DENSE_ENTRIES:
+            return DenseStructure()
+        reason = _not_sparse(cause)
+        if functions.constraint_count > _most_constraints(functions):
+            reason += " " + _too_many_constraints(functions)
+        elif settings.smooths:
+            reason += " " + _NO_SMOOTHING
+        else:
+            reason += ' Or use hessian="lbfgs", which needs no sparsity.'
+        raise _too_large(traced, reason) from None
+
+
+def _if_cheaper(
+    traced: Traced, parameters: list[Any], settings: Settings, is_wide: bool
+) -> Structure | None:
+    """For the interior method, if it takes less work than the limited-memory method, on a problem
+    that is wide enough for that, or else than the active-set method."""
     functions = traced.functions
-    dense = n * (functions.n + functions.constraint_count)
-    # A sparse result may pass through a full n × n array, as in diag(x), while that is cheap.
-    budget = max(dense // 2, min(2 * dense, MOST_ENTRIES // 25))
+    to_beat = work.limited_memory(functions) if is_wide else work.active_set(functions, settings)
+    most = work.newton_step(math.inf if settings.real_time and not is_wide else to_beat)
+    if most <= 0:
+        return None
+    entries = (WIDEST_ROW if is_wide else functions.n) * (functions.n + functions.constraint_count)
+    budget = min(max(entries // 2, min(2 * entries, SHORT_SEARCH)), MOST_ENTRIES - 1)
     try:
-        found = sparsity.find(traced, parameters, min(budget, MOST_ENTRIES - 1))
-        if found.jacobian.nnz + found.hessian.nnz > MOST_DENSITY * dense:
-            return None
-        if found.layout.updates * TILE**3 > max(MOST_WORK * dense * functions.n, SMALL_WORK):
-            return None
-        return found.structure(in_kernel)
-    except (TooDenseError, TypeError):
+        found = sparsity.find(traced, parameters, budget)
+        structure = _sparse(found, entries, uses_kernels(settings.options, functions), most)
+    except TooDenseError:
+        structure = None
+    except TypeError:  # there are no second derivatives
         return None
-
-
-def _for_real_time(traced: Traced, parameters: list[Any], in_kernel: bool) -> Structure | None:
-    """The lean iteration is the interior method's, so a small problem takes it however dense."""
-    if traced.functions.n >= LEAST_VARIABLES:
-        return None
-    try:
-        return sparsity.find(traced, parameters).structure(in_kernel)
-    except (TooDenseError, TypeError):
-        return None
+    if structure is None and work.affords_dense_newton(functions, settings):
+        structure = DenseStructure()
+    return structure if structure and structure.work(functions) <= most else None
 
 
 def _chosen(
@@ -120,35 +143,18 @@ def _chosen(
         if functions.constraint_count > _most_constraints(functions):
             raise ValueError(_too_many_constraints(functions))
         return "limited-memory", None
-    if settings.on_host and hessian == "auto" and _suits_limited_memory(functions, settings):
+    is_wide = _suits_limited_memory(functions, settings)
+    if settings.on_host and is_wide:
         return "limited-memory", None
     if settings.is_dense or settings.on_host or hessian == "bfgs":
         if too_large:
             raise _too_large(traced, "Leave method and hessian at their defaults.")
         return ("active-set" if method == "auto" else method), None
-
-    in_kernel = uses_kernels(settings.options, functions)
-    if method == "auto" and hessian == "auto" and _suits_limited_memory(functions, settings):
-        structure = _promising(traced, parameters, in_kernel, WIDEST_ROW)
-        return ("limited-memory" if structure is None else "interior"), structure
-    if method == "auto" and not too_large:
-        if settings.real_time and (structure := _for_real_time(traced, parameters, in_kernel)):
-            return "interior", structure
-        is_large = functions.n >= LEAST_VARIABLES
-        is_large |= functions.equalities >= LEAST_EQUALITIES and hessian == "auto"
-        structure = _promising(traced, parameters, in_kernel, functions.n) if is_large else None
-        return ("active-set" if structure is None else "interior"), structure
-    try:
-        return "interior", sparsity.find(traced, parameters).structure(in_kernel)
-    except TooDenseError as cause:
-        reason = _not_sparse(cause)
-        if functions.constraint_count > _most_constraints(functions):
-            reason += " " + _too_many_constraints(functions)
-        elif too_large and settings.smooths:
-            reason += " " + _NO_SMOOTHING
-        elif too_large:
-            reason += ' Or use hessian="lbfgs", which needs no sparsity.'
-        raise (_too_large(traced, reason) if too_large else ValueError(reason)) from None
+    if method == "interior" or (too_large and not is_wide):
+        return "interior", _insisting(traced, parameters, settings)
+    if structure := _if_cheaper(traced, parameters, settings, is_wide):
+        return "interior", structure
+    return ("limited-memory" if is_wide else "active-set"), None
 
 
 def resolved(

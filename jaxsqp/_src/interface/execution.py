@@ -61,7 +61,7 @@ def _pass_seconds(program: Program, inputs: Inputs) -> float:
     if functions.calls_back or "while" in functions.primitives:
         return np.inf
     if structure is not None:
-        return (structure.sweeps * functions.work + structure.factorisation.plan.work) / SPEED
+        return structure.work(functions) / SPEED
     # Every method factorises its largest array, or multiplies it by its transpose.
     bulk = program.method(inputs).bulk(functions.n, functions.constraint_count)
     return (functions.jacobian_work + bulk**2 / functions.n) / SPEED
@@ -166,7 +166,7 @@ def _in_slices(call: _Call, oracle: Oracle, stepper: Stepper) -> State:
     # Each slice begins by copying the state, and by taking fresh memory for the factors.
     problem = oracle.problem
     entries = call.method.bulk(problem.n, problem.general)
-    entries = structure.factorisation.plan.entries if structure else entries
+    entries = structure.entries(oracle.functions) if structure else entries
     longest = max(SLICE_SECONDS, entries / SLICE_ENTRIES)
     passes = min(longest, watcher.seconds_left) / _pass_seconds(call.program, call.inputs)
     while int(np.asarray(state.status)) == Status.RUNNING:

@@ -87,6 +87,8 @@ def _distance(problem: Problem, local: Local, candidate: Candidate) -> Array:
 
 def _patterns_hold(problem: Problem, state: State, local: Local) -> Array:
     point, (hessian, product), eps = state.point, state.hessian, problem.eps
+    if product is None:
+        return jnp.bool_(True)
     checksum = jnp.where(local.noise[: problem.general] > 0, jnp.nan, point.checksum)
     largest = jnp.maximum(max_abs(point.gradient), max_abs(point.jacobian.entries))
     of_constraints = agrees(point.jacobian, checksum, point.x, 0 * largest, eps)

@@ -10,6 +10,7 @@ the predictor's progress allows.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -154,7 +155,7 @@ def _matrix(problem: Problem, point: Point, hessian: Symmetric, known: Units, at
 class _Attempt:
     """If it has failed, the regularisations are the next to try."""
 
-    factors: Array
+    factors: Any
     solution: Array
     shift: Array
     delta: Array
@@ -174,7 +175,8 @@ def _factorised(
     first = jnp.where(last_shift > 0, INERTIA_DECAY * last_shift, FIRST_SHIFT)
 
     def attempt(last: _Attempt) -> _Attempt:
-        tried = solver.regularised(how, matrix.shifted(last.shift, 0), last.delta)
+        shifted = matrix.shifted(last.shift, 0)
+        tried = solver.regularised(how, shifted, last.delta, problem.inequalities)
         factors, excess = how.factorise(tried)
         solution = how.solve(factors, right)
         lifts = solver.is_unstable(tried, right, solution) & (last.delta < safe)

@@ -1,6 +1,7 @@
 """The step: one equality-constrained subproblem, with its inertia corrected to a minimum's."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,7 +44,7 @@ GAUGE_ULPS = 4
 class Attempt:
     """A factorisation and a solve. If it failed, the regularisations are the next to try."""
 
-    factors: Array
+    factors: Any
     solution: Array  # (dx, d duals)
     inertia: Array
     static: Array
@@ -131,7 +132,7 @@ def step(view: View, hessian: Symmetric, found: Residuals, wanted: Array) -> New
     def matrix(inertia: Array, static: Array, is_elastic: Array) -> Kkt:
         dual = jnp.where(is_elastic, elasticity, 0)
         shifted = plain.shifted(inertia + near + known.damping, dual)
-        return solver.regularised(how, shifted, static)
+        return solver.regularised(how, shifted, static, view.m)
 
     def perturbed(inertia: Array) -> Array:
         noise = symmetry_breaking(

@@ -115,8 +115,9 @@ def for_next_matrix(delta: Array, solves: Array) -> Array:
     return jnp.clip(delta, power_of_eps(LEAST_REGULARISATION, delta), power_of_eps(1 / 2, delta))
 
 
-def regularised(how: Factorisation, matrix: Kkt, delta: Array) -> Kkt:
-    return matrix.shifted(delta, jnp.maximum(delta, how.least_dual(matrix)))
+def regularised(how: Factorisation, matrix: Kkt, delta: Array, inequalities: int = 0) -> Kkt:
+    """The first `inequalities` rows are known to have a C of their own."""
+    return matrix.shifted(delta, jnp.maximum(delta, how.least_dual(matrix, inequalities)))
 
 
 def is_unstable(factorised: Kkt, right: Array, solution: Array) -> Array:

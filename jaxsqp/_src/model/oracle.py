@@ -14,7 +14,7 @@ from jaxsqp._src.control import cast, computed_once, device_varying, record, sta
 from jaxsqp._src.model.functions import Functions
 from jaxsqp._src.model.parts import Parameters
 from jaxsqp._src.model.problem import Point, Problem, Values
-from jaxsqp._src.sparse.matrix import Matrix
+from jaxsqp._src.sparse.matrix import Full, Matrix
 
 
 def _once(result: Array) -> Array:
@@ -56,6 +56,8 @@ class Oracle:
         if not self.problem.bounded:
             return derivative
         pinned = self.problem.lower == self.problem.upper
+        if isinstance(derivative, Full):
+            return derivative.with_entries(self._without_pinned(derivative.entries))
         if isinstance(derivative, Matrix):
             unused = take(pinned, derivative.pattern.columns) & ~jnp.isfinite(derivative.entries)
             return derivative.with_entries(jnp.where(unused, 0, derivative.entries))

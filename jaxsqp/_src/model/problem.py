@@ -14,7 +14,7 @@ from jax import Array
 from jaxsqp._src.algebra.dense import indices, pick, positions
 from jaxsqp._src.control import record, static
 from jaxsqp._src.model.structure import Structure
-from jaxsqp._src.sparse.matrix import Matrix, as_matrix
+from jaxsqp._src.sparse.matrix import as_matrix
 
 
 @record
@@ -110,7 +110,7 @@ class Problem:
     lower: Array
     upper: Array
     limits: Limits
-    structure: Structure | None  # if the method is to use sparsity
+    structure: Structure | None  # the interior method's
 
     @property
     def n(self) -> int:
@@ -162,8 +162,8 @@ class Problem:
 
         point = Point(x, zeros(), zeros(self.constraint_count), zeros(n), None, zeros(m))
         if self.structure is not None:
-            jacobian = Matrix.zeros(self.structure.of_jacobian.pattern, x)
-            return replace(point, jacobian=jacobian, checksum=zeros(m))
+            jacobian, checksum = self.structure.blank_jacobian(m, x)
+            return replace(point, jacobian=jacobian, checksum=checksum)
         if fitted:
             point = replace(point, residuals=zeros(fitted), residual_jacobian=zeros(fitted, n))
         return replace(point, jacobian=zeros(m, n))

@@ -1,4 +1,4 @@
-"""A problem's sparsity: the index lists that its derivatives and its factors are computed by."""
+"""How the interior method gets its derivatives and factors: by index lists, or densely."""
 
 import math
 from collections.abc import Callable
@@ -11,11 +11,13 @@ from jax import Array, lax
 from jaxsqp._src.algebra.dense import indices, irregular_vector, max_abs, take
 from jaxsqp._src.compiler.widening import side_by_side
 from jaxsqp._src.control import device_varying, record, static
-from jaxsqp._src.kkt.factorisation import Tiles
+from jaxsqp._src.kkt import condensed
+from jaxsqp._src.kkt.blocks import Blocks
+from jaxsqp._src.kkt.tiles import Tiles
 from jaxsqp._src.model.functions import Functions, Linearised
 from jaxsqp._src.model.parts import Parameters
 from jaxsqp._src.sparse.ellpack import Pattern
-from jaxsqp._src.sparse.matrix import Matrix, Symmetric
+from jaxsqp._src.sparse.matrix import Matrix, Symmetric, as_matrix
 
 # Products that are taken at once. Each needs a copy of the functions' intermediate values.
 AT_ONCE = 16
@@ -66,17 +68,24 @@ class Colouring:
 
 
 @record
-class Structure:
+class SparseStructure:
     of_jacobian: Colouring
     long_rows: Array  # which are read by reverse mode
     of_hessian: Colouring  # the diagonal, and then the entries below it
     curved: Array  # which entries of the diagonal can be other than zero
-    factorisation: Tiles
+    factorisation: Tiles | Blocks
 
-    @property
-    def sweeps(self) -> int:
-        """Those through the functions that both derivatives take, where a Hessian's count twice."""
-        return self.of_jacobian.count + self.long_rows.size + 2 * self.of_hessian.count
+    def entries(self, functions: Functions) -> int:
+        """Of the largest array."""
+        return self.factorisation.entries
+
+    def work(self, functions: Functions) -> float:
+        """Of one iteration."""
+        sweeps = self.of_jacobian.count + self.long_rows.size + 2 * self.of_hessian.count
+        return sweeps * functions.work + self.factorisation.work
+
+    def blank_jacobian(self, count: int, x: Array) -> tuple[Matrix, Array | None]:
+        return Matrix.zeros(self.of_jacobian.pattern, x), jnp.zeros(count, x.dtype)
 
     def blank_hessian(self, x: Array) -> tuple[Symmetric, Array]:
         zeros = jnp.zeros_like(x)
@@ -87,7 +96,7 @@ class Structure:
         product that `agrees` checks its entries by."""
         own, count = self.of_jacobian, functions.constraint_count
 
-        def sweep(linear: Linearised, structure: Structure) -> tuple[Any, ...]:
+        def sweep(linear: Linearised, structure: SparseStructure) -> tuple[Any, ...]:
             products = structure.of_jacobian.products(functions, linear.product, linear.gradient)
             found = products[: own.count].ravel()
 
@@ -115,3 +124,35 @@ class Structure:
         diagonal, below = (take(products.ravel(), p) for p in (own.places[:n], own.places[n:]))
         matrix = Symmetric(jnp.where(self.curved, diagonal, 0), Matrix(own.pattern, below))
         return matrix, products[own.count]
+
+
+@record
+class DenseStructure:
+    """The same without patterns, and so without products to check them by."""
+
+    factorisation: condensed.Dense = static(default=condensed.Dense())
+
+    def entries(self, functions: Functions) -> int:
+        return functions.dense_entries
+
+    def work(self, functions: Functions) -> float:
+        of_factors = condensed.work_of(functions.n, functions.constraint_count)
+        return functions.jacobian_work + functions.hessian_work + of_factors
+
+    def blank_jacobian(self, count: int, x: Array) -> tuple[Matrix, Array | None]:
+        return as_matrix(jnp.zeros((count, x.size), x.dtype)), None
+
+    def blank_hessian(self, x: Array) -> tuple[Symmetric, None]:
+        return Symmetric(jnp.zeros_like(x), self.blank_jacobian(x.size, x)[0]), None
+
+    def linearise(self, functions: Functions, x: Array, parameters: Parameters) -> tuple[Any, ...]:
+        (fun, _, gradient), (*values, jacobian) = functions.derivatives(x, parameters)
+        return (fun[0], gradient[0]), (*values, as_matrix(jacobian)), None
+
+    def hessian(
+        self, functions: Functions, x: Array, parameters: Parameters, *weights: Array
+    ) -> tuple[Symmetric, None]:
+        return Symmetric.of_dense(functions.weighted_hessian(x, parameters, *weights)), None
+
+
+Structure = SparseStructure | DenseStructure

@@ -14,12 +14,13 @@ from jax.extend.core import ClosedJaxpr
 from scipy import sparse
 
 from jaxsqp._src.control import without_mesh
-from jaxsqp._src.kkt.factorisation import Tiles
+from jaxsqp._src.kkt import blocks
+from jaxsqp._src.kkt.tiles import Tiles
 from jaxsqp._src.model.functions import Functions
-from jaxsqp._src.model.structure import Colouring, Structure
-from jaxsqp._src.sparse import colouring
+from jaxsqp._src.model.structure import Colouring, SparseStructure
+from jaxsqp._src.sparse import band, colouring
 from jaxsqp._src.sparse.ellpack import Pattern, indices_of
-from jaxsqp._src.sparse.ldl import ordering, symbolic
+from jaxsqp._src.sparse.ldl import ordering, symbolic, waves
 from jaxsqp._src.sparse.ldl.factors import Plan
 from jaxsqp._src.sparse.limits import MOST_ENTRIES, TooDenseError
 from jaxsqp._src.sparse.patterns import dependence
@@ -31,6 +32,14 @@ from jaxsqp._src.tracing.trace import Traced, program_of
 MOST_TILES = 2**24
 # The limit on the updates that waves list, at about 100 bytes each while the lists are made.
 MOST_UPDATES = 5 * 10**7
+# The limit on a chain of blocks. Its condition grows with its length, and condensing squares that.
+MOST_BLOCKS = 256
+# These three are in `cost.work`'s units. A product of two tiles costs this much.
+TILE_WORK = 25
+# Launching an operation costs this much, on a CPU or in each of a GPU's thousand lanes.
+LAUNCH_WORK = 1000
+# A factorisation and its solves launch about this many for each level of waves or round of blocks.
+LAUNCHES = 40
 
 
 def _colouring(
@@ -50,7 +59,7 @@ class Sparsity:
     jacobian: Sets
     hessian: Sets
     inequalities: int
-    _structures: dict[bool, Structure] = dataclasses.field(default_factory=dict)
+    _structures: dict[bool, SparseStructure] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def _entries(self) -> tuple[sparse.coo_array, sparse.coo_array, np.ndarray, np.ndarray]:
@@ -72,31 +81,64 @@ class Sparsity:
         partner = np.append(np.full(self.jacobian.shape[1], -1), self._partners)
         return symbolic.analyse(*self._entries[2:], partner, MOST_TILES)
 
-    def structure(self, in_kernel: bool) -> Structure:
+    def _work_of_tiles(self, in_kernel: bool) -> float:
+        launches = 0 if in_kernel else LAUNCHES * waves.depth(self.layout)
+        return TILE_WORK * self.layout.updates + LAUNCH_WORK * launches
+
+    @functools.cached_property
+    def _band(self) -> band.Band | None:
+        found = band.find(self.jacobian, self.hessian)
+        return found if found and found.count <= MOST_BLOCKS else None
+
+    def _work_of_blocks(self, in_kernel: bool) -> float:
+        if (own := self._band) is None:
+            return np.inf
+        # A CPU's library takes the blocks one by one, to factorise, to divide and to multiply.
+        launches = LAUNCHES * own.rounds + 3 * own.count * in_kernel
+        count, size = max(own.count - 1, 1), 2 * own.width + own.border
+        if count * size**2 > MOST_ENTRIES:
+            return np.inf
+        return blocks.work_of(count, self.jacobian.shape[0] / count, size) + LAUNCH_WORK * launches
+
+    def _prefers_blocks(self, in_kernel: bool) -> bool:
+        of_tiles = self._work_of_tiles(in_kernel)
+        return of_tiles > LAUNCHES * LAUNCH_WORK and self._work_of_blocks(in_kernel) < of_tiles
+
+    def work(self, in_kernel: bool) -> float:
+        """Of a factorisation and its solves."""
+        chosen = self._work_of_blocks if self._prefers_blocks(in_kernel) else self._work_of_tiles
+        return chosen(in_kernel)
+
+    def structure(self, in_kernel: bool) -> SparseStructure:
         if in_kernel not in self._structures:
             # They are kept for later calls, which may be under another trace or mesh.
             with jax.core.eval_context(), without_mesh():
                 self._structures[in_kernel] = self._structure(in_kernel)
         return self._structures[in_kernel]
 
-    def _structure(self, in_kernel: bool) -> Structure:
+    def _tiles(self, in_kernel: bool) -> Tiles:
         if not in_kernel and self.layout.updates > MOST_UPDATES:
             raise TooDenseError(f"its factors take {self.layout.updates:,} products of tiles")
-        (count, n), (below, rows, first, second) = self.jacobian.shape, self._entries
+        _, rows, first, second = self._entries
+        pivots, is_pivot = np.full(rows.shape[0], -1), rows.col == self._partners[rows.row]
+        pivots[rows.row[is_pivot]] = np.flatnonzero(is_pivot)
+        return Tiles(Plan.of(self.layout, first, second, in_kernel), indices_of(pivots))
+
+    def _structure(self, in_kernel: bool) -> SparseStructure:
+        (count, n), (below, rows, *_) = self.jacobian.shape, self._entries
         colours, long_rows, places = colouring.for_jacobian(self.jacobian)
         of_jacobian = _colouring(colours, count + long_rows.size, rows, places)
         ends = (np.append(np.arange(n), end) for end in (below.row, below.col))
         colours, places = colouring.for_hessian(self.hessian, *ends)
         of_hessian = _colouring(colours, n, below, np.maximum(places, 0))
-        pivots, is_pivot = np.full(count, -1), rows.col == self._partners[rows.row]
-        pivots[rows.row[is_pivot]] = np.flatnonzero(is_pivot)
-        plan = Plan.of(self.layout, first, second, in_kernel)
-        return Structure(
-            of_jacobian,
-            indices_of(long_rows),
-            of_hessian,
-            jnp.asarray(self.hessian.diagonal() != 0),
-            Tiles(self.inequalities, plan, indices_of(pivots)),
+        factorisation = (
+            blocks.Blocks.of(self._band, below, rows, of_jacobian.pattern)
+            if self._prefers_blocks(in_kernel) and self._band
+            else self._tiles(in_kernel)
+        )
+        curved = jnp.asarray(self.hessian.diagonal() != 0)
+        return SparseStructure(
+            of_jacobian, indices_of(long_rows), of_hessian, curved, factorisation
         )
 
 

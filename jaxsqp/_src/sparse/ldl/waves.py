@@ -35,6 +35,11 @@ def _levels(layout: Layout) -> np.ndarray:
     return levels
 
 
+def depth(layout: Layout) -> int:
+    """The least number of waves in a factorisation, and in each half of a solve."""
+    return int(_levels(layout).max(initial=0)) + 1
+
+
 def _in_waves(work: np.ndarray, levels: np.ndarray, beyond: int) -> Array:
     """Lines of work as (wave, field, place). Idle places have a target that is dropped."""
     counts = np.bincount(levels)
@@ -67,13 +72,13 @@ class Waves:
     def of(cls, layout: Layout, row: np.ndarray, column: np.ndarray) -> "Waves":
         columns, rows, levels = layout.columns, layout.rows, _levels(layout)
         tiles, pivots = np.arange(rows.size), layout.starts[columns]
-        depth = tiles - pivots  # a tile updates with itself, and with each above it in its column
-        left = np.repeat(tiles, depth)
-        right = left - (np.arange(left.size) - np.repeat(np.cumsum(depth) - depth, depth))
+        below = tiles - pivots  # a tile updates with itself, and with each above it in its column
+        left = np.repeat(tiles, below)
+        right = left - (np.arange(left.size) - np.repeat(np.cumsum(below) - below, below))
         targets = layout.tile_at(rows[left], rows[right])
         updates = np.column_stack([targets, left, right, pivots[left]])[targets >= 0]
-        forward = np.column_stack([rows, columns, tiles, pivots])[depth > 0]
-        backward = np.column_stack([columns, rows, tiles, layout.starts[rows]])[depth > 0]
+        forward = np.column_stack([rows, columns, tiles, pivots])[below > 0]
+        backward = np.column_stack([columns, rows, tiles, layout.starts[rows]])[below > 0]
         return cls(
             rows.size,
             jnp.asarray(layout.places(row, column), jnp.int32),
