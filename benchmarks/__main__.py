@@ -14,6 +14,7 @@ SUITES = (
     "real_time",
     "sparse",
     "wide",
+    "bounded",
     "fits",
     "lockstep",
     "portfolio",

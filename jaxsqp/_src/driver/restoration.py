@@ -16,6 +16,12 @@ OBJECTIVE_CUT = 1e-2
 SLOW_GAIN = 0.05
 # A constraint has a part in a conflict if it pulls with this share of the strongest pull.
 CONFLICT_SHARE = 1e-3
+# Linear constraints count this many times as much as curved ones, and so are met first. They often
+# keep x where the others make sense, and a step that meets them cannot be misled.
+LINEAR_PRIORITY = 10.0
+# A weight is stale once its constraint's slope and value have both shrunk by this factor. That row
+# then counts for 1e-4 of the others in the sum of squares.
+STALE = 100.0
 
 
 def inactive(constraints: Array) -> Restoration:
@@ -52,12 +58,23 @@ def begin(problem: Problem, state: State, local: Local) -> Restoration:
     check that there is no way to feasibility, they count in the user's."""
     extent, violation = local.point.extent(local.reach), jnp.max(local.violations)
     plain = state.check.pending == int(Event.CONFLICT)
-    weights = jnp.where(plain, 1 / violation, jnp.where(extent > 0, 1 / extent, 1))
+    bend = problem.padded(state.scales.bend)
+    priority = jnp.where((bend == 0) & jnp.any(bend > 0), LINEAR_PRIORITY, jnp.ones_like(bend))
+    weights = jnp.where(plain, 1 / violation, jnp.where(extent > 0, priority / extent, 1))
     weights = jnp.where(problem.is_bound | (local.noise > 0), 0, weights)
     # It must also halve the least violation so far, so that the two phases cannot cycle.
     least = jnp.where(state.best.shortfall > 0, state.best.shortfall, violation)
     goal = OBJECTIVE_CUT * jnp.sum((weights * local.violations) ** 2) / 2
     return Restoration(weights, jnp.bool_(False), goal, least / 2)
+
+
+def has_stale_weights(state: State, local: Local) -> Array:
+    """A constraint that was steep when restoration began, as a quotient is beside its pole, has a
+    tiny weight. Away from the pole, nothing would then reduce its violation."""
+    extent, weights = local.point.extent(local.reach), state.restoration.weights
+    is_faint = (weights > 0) & (extent > 0) & (STALE * weights * (extent + local.violations) < 1)
+    is_measured = state.check.pending != int(Event.CONFLICT)
+    return is_measured & jnp.any(is_faint & (local.violations > state.restoration.violation_goal))
 
 
 def is_stationary(

@@ -100,6 +100,7 @@ def resized(problem: Problem, known: Scales, point: Point) -> Scales:
     strongest = jnp.max(steepest * jnp.maximum(magnitude, typical))
     influence = jnp.maximum(influence, ratio(steepest, strongest))
     large = jnp.where(influence > 0, jnp.minimum(1 / (SPAN_SLACK * influence), DIVERGENCE), 0)
+    large = jnp.minimum(large, jnp.maximum(problem.upper - problem.lower, 1))
     return replace(
         known,
         largest=largest,

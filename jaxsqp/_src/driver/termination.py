@@ -72,6 +72,8 @@ def _event(
     restoring = transitions.while_restoring(
         facts, restored & ~assessment.needs_restoration, violated & (state.best.shortfall > 0)
     )
+    reweighs = restoration.has_stale_weights(state, local) & ~facts.out_of_retries
+    restoring = first_of((reweighs, Event.JAMMED), otherwise=restoring)
     if problem.real_time:
         optimising = transitions.in_real_time(optimising, assessment.doubted)
     cases = (~state.running, Event.NO_START), (state.restoring, restoring)

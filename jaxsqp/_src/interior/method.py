@@ -156,6 +156,7 @@ class Interior(Method):
             return start.measured(view, hessian, self.may_be_warm)
 
         view = view.having(run_if(state.own.stage == MEASURE, measured, state.own))
+        view = view.having(start.reweighed(view))
         found = barrier.residuals(view)
         goal, stuck = convergence.allowed_gap(view, found), progress.is_stuck(self, state)
         gave, own = view.relaxation, barrier.lowered(view, found, goal, stuck)

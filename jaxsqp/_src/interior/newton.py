@@ -9,7 +9,6 @@ from jax import Array
 from jaxsqp._src.algebra.dense import irregular_vector, max_abs, power_of_eps
 from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.driver.progress import DAMPING_GROWTH, LEAST_DAMPING
-from jaxsqp._src.driver.scaling import SPAN_SLACK
 from jaxsqp._src.interior import barrier
 from jaxsqp._src.interior.barrier import Residuals
 from jaxsqp._src.interior.start import STEEPEST
@@ -84,8 +83,8 @@ def _subproblem(view: View, hessian: Symmetric, found: Residuals) -> tuple[Kkt, 
     own, point, estimating = view.own, view.local.point, view.estimating
     iterate, mu, of_g = own.iterate, own.mu, own.iterate.duals[: view.m]
     # The scaling of the start is kept, unless x or the gradients have outgrown it. The
-    # regularisations would then mean nothing. Nor may a constraint that started beside a pole fade.
-    metric = jnp.maximum(own.scaling.of_x, jnp.abs(iterate.x) / SPAN_SLACK)
+    # regularisations would then mean nothing.
+    metric = view.metric
     rate = jnp.where(view.restoring, 0, max_abs(point.gradient * metric))
     root = jnp.sqrt(jnp.minimum(view.objective_scale, STEEPEST / rate))
     steepest = point.jacobian.largest_in_rows(metric)

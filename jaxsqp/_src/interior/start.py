@@ -135,6 +135,11 @@ def _warm(view: View, room: Array) -> Memory:
     return replace(view.own, iterate=iterate, proposed=view.placed(iterate, x), mu=mu)
 
 
+def _fresh_filter(view: View) -> Filter:
+    theta = view.violation(view.residual(view.local.point.constraints, view.own.iterate))
+    return replace(view.own.filter.cleared(), reference=jnp.maximum(theta, 1))
+
+
 def measured(view: View, hessian: Symmetric, may_be_warm: bool) -> Memory:
     """The first iterate, now that the derivatives are known. A warm one is still to be moved to."""
     point, own = view.local.point, view.own
@@ -145,9 +150,21 @@ def measured(view: View, hessian: Symmetric, may_be_warm: bool) -> Memory:
     own = _cold(view, room)
     if may_be_warm:
         own = choose(is_warm(view.state), _warm(view, room), own)
-    theta = view.violation(view.residual(point.constraints, own.iterate))
-    known = own.filter.cleared()
-    return replace(own, filter=Filter(known.entries, known.count, jnp.maximum(theta, 1)))
+    return replace(own, filter=_fresh_filter(view.having(own)))
+
+
+def reweighed(view: View) -> Memory:
+    """With a new factor for each constraint that started far steeper than it is now, as a quotient
+    does beside its pole. The steps and the filter would otherwise ignore it."""
+    own, known = view.own, view.own.scaling
+    rates = view.local.point.jacobian.largest_in_rows(view.metric)
+    is_faint = (rates > 0) & (known.of_constraints < jnp.minimum(STEEPEST**-2 / rates, 1))
+    is_faint &= ~own.complementary & ~view.restoring
+    raised = jnp.where(is_faint, jnp.minimum(1 / rates, 1), known.of_constraints)
+    own = replace(own, scaling=replace(known, of_constraints=raised))
+    return replace(
+        own, filter=choose(jnp.any(is_faint), _fresh_filter(view.having(own)), own.filter)
+    )
 
 
 def with_estimate(view: View, solution: Array) -> Iterate:

@@ -22,7 +22,7 @@ class Iterate:
 
 @record
 class Scaling:
-    """The barrier problem's. It is chosen once, since the filter must compare like with like."""
+    """The barrier problem's. The filter compares like with like, so it is cleared if they change."""
 
     of_f: Array
     of_constraints: Array

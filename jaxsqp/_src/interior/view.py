@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsqp._src.driver.scaling import SPAN_SLACK
 from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.interior.state import ITERATE, Iterate, Memory
 from jaxsqp._src.model.problem import Problem
@@ -93,6 +94,11 @@ class View:
     @property
     def objective_scale(self) -> Array:
         return jnp.where(self.restoring, self.own.restoration_scale, self.own.scaling.of_f)
+
+    @property
+    def metric(self) -> Array:
+        """The variables' scales from the start, unless x has outgrown them."""
+        return jnp.maximum(self.own.scaling.of_x, jnp.abs(self.own.iterate.x) / SPAN_SLACK)
 
     @property
     def weights(self) -> Array:

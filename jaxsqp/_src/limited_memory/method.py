@@ -97,7 +97,9 @@ class LimitedMemory(Method):
         reviews = own.pairs.count % MEMORY == 0
         scale, theta, count = run_if(reviews, lambda _: _reviewed(problem, state, local), known)
         pairs = replace(own.pairs, theta=theta, count=count)
-        direction = subproblem.solve(problem, state, local, pairs, scale)
+        direction = subproblem.solve(
+            problem, state, local, pairs, scales.for_step(scale, count > 0)
+        )
         line = merit.build(problem, state, local, direction, _summed(problem, local))
 
         level = jnp.all(local.point.gradient == 0)  # where zero multipliers are exact

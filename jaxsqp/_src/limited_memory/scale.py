@@ -5,9 +5,10 @@ of a difference turns up by chance. So they share a scale unless the evidence is
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxsqp._src.algebra.dense import irregular_vector, ratio
+from jaxsqp._src.algebra.dense import GOLDEN_RATIO, irregular_vector, ratio
 from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.model.problem import Problem
 
@@ -17,12 +18,16 @@ SAME_SCALE = 30.0
 OTHER_UNITS = 1e3
 # The median is that of about this many variables.
 MEDIAN_SAMPLE = 256
-# Scales differ by this share, or variables that start alike would stay so, and end at a saddle.
+# A gradient step varies by this share, or variables that start alike could end so, at a saddle.
 ASYMMETRY = 1e-3
 
 
 def _median(values: Array) -> Array:
-    sample = values[:: 1 + values.size // MEDIAN_SAMPLE]
+    """Of an irregular sample, since a regular one could meet only one kind of variable."""
+    shares = np.arange(MEDIAN_SAMPLE, dtype=np.uint32) * GOLDEN_RATIO / 2**32
+    sample = (
+        values[(shares * values.size).astype(np.int32)] if values.size > shares.size else values
+    )
     return jnp.sort(sample)[sample.size // 2]
 
 
@@ -30,15 +35,25 @@ def at_start(problem: Problem, state: State, local: Local) -> Array:
     known, width = state.scales, problem.upper - problem.lower
     sloped = jnp.where(jnp.isfinite(known.span), known.span, local.reach)
     sloped = jnp.where(width > 0, jnp.minimum(sloped, width), sloped)
-    # A size is what the start shows, or else what both the slope and the probe's curvature do.
-    curvature = known.response / local.size
-    curved = _median(sloped) * jnp.sqrt(ratio(_median(curvature), curvature))
-    size = jnp.maximum(known.start, jnp.where(curved > 0, jnp.minimum(sloped, curved), sloped))
+    # A size is what the start shows, or else what both the slope and the probe's curvature do. Its
+    # value is the curvature's: in k·(x − 1)² that gives 1/√k, which is right, and the slope 1/k.
+    probed = local.size * jnp.abs(irregular_vector(sloped))  # the shape of the probe's offset
+    curvature, usual = known.response / probed, _median(sloped)
+    curved = usual * jnp.sqrt(ratio(_median(curvature), curvature))
+    differs = SAME_SCALE * jnp.maximum(sloped, curved) < usual
+    differs |= jnp.minimum(sloped, curved) > SAME_SCALE * usual
+    is_curved = (curved > 0) & (curvature > 0)
+    size = jnp.maximum(known.start, jnp.where(is_curved, jnp.where(differs, curved, usual), sloped))
     typical = _median(size)
     is_large = (curved > 0) & (size > OTHER_UNITS * typical)
     is_large |= known.start > SAME_SCALE * typical
-    scale = jnp.where(is_large | (SAME_SCALE * size < typical), size, typical)
-    return scale * (1 + ASYMMETRY * irregular_vector(scale))
+    return jnp.where(is_large | (SAME_SCALE * size < typical), size, typical)
+
+
+def for_step(scale: Array, has_pairs: Array) -> Array:
+    """Slightly uneven for a gradient step. Were they always, each cluster of equal curvatures would
+    be spread out, and take several steps in place of one."""
+    return jnp.where(has_pairs, scale, scale * (1 + ASYMMETRY * irregular_vector(scale)))
 
 
 def regrown(scale: Array, x: Array) -> Array:
