@@ -15,6 +15,7 @@ SUITES = (
     "sparse",
     "wide",
     "bounded",
+    "choice",
     "fits",
     "lockstep",
     "portfolio",
