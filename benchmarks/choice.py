@@ -1,4 +1,4 @@
-"""Each method on dense problems, beside the one that auto chooses. The times are of second calls."""
+"""Each method on dense problems, and auto's choice. The times are of second direct calls."""
 
 import time
 from typing import Any
@@ -91,10 +91,10 @@ def measure(family: int, n: int) -> dict[str, Any]:
     return results | {"auto": jaxsqp.solve(**problem, time_limit=1e-3).method}
 
 
-def report(families: Any = range(len(FAMILIES))) -> dict[str, Any]:
-    print(f"\nSeconds, iterations and f for {', '.join(METHODS)}. A ! is no success, a * is auto's.")
+def report() -> dict[str, Any]:
+    print(f"\nSeconds, iterations and f for {', '.join(METHODS)}. ! is no success, * is auto's.")
     results = {}
-    for family in families:
+    for family in range(len(FAMILIES)):
         for n in SIZES:
             name = f"{FAMILIES[family].__name__} {n}"
             results[name] = found = isolated(measure, family, n)

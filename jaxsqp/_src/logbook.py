@@ -1,7 +1,8 @@
 """Recording and printing iterates."""
 
+import os
 import time
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import jax
@@ -24,6 +25,19 @@ class History:
     violation: Array
     optimality: Array
     step_size: Array
+
+
+def check_size(rows: int, n: int, itemsize: int) -> None:
+    """XLA would wait for ever for memory that the machine does not have."""
+    if rows and "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ()):
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        needed = rows * (n + len(fields(History)) - 1) * itemsize
+        if needed > memory:
+            raise ValueError(
+                f"history=True needs {needed / 1e9:,.0f} GB for its max_iter + 1 "
+                f"rows, and this machine has {memory / 1e9:,.0f}. Lower max_iter, or keep what "
+                "you need with a callback."
+            )
 
 
 def begin(rows: int, entry: History) -> History | None:

@@ -2,8 +2,7 @@
 
 from typing import Any
 
-import jax
-
+from jaxsqp._src import releases
 from jaxsqp._src.compiler import kernel
 
 # Optimisation makes up most of the first call's wait. With fewer entries than this in any array, a
@@ -12,14 +11,12 @@ BRIEF_LOOP_BULK = 2**17
 # Beside costly functions, the solver's own work matters only from this many entries on.
 BRIEF_STAGE_BULK = 2**19
 _SLOW_PASSES = ["while-loop-invariant-code-motion", "simplify-while-loops"]
-# Releases that still have their older code generator, which takes half as long for code as fast.
-_OLDER_GENERATOR = {(0, 10): {"xla_cpu_use_fusion_emitters": False}}
 
 
 def _options(is_brief: bool, fuses_sums: bool) -> dict[str, Any]:
     if not kernel.is_available():
         return {}
-    options: dict[str, Any] = dict(_OLDER_GENERATOR.get(jax.__version_info__[:2], {}))
+    options: dict[str, Any] = dict(releases.OLDER_GENERATOR)
     skipped = []
     if is_brief:
         options["xla_backend_optimization_level"] = 0

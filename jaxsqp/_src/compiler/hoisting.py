@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 from jaxsqp._src.compiler.jaxprs import Scope, apply, around, bodies, shape_of
 from jaxsqp._src.compiler.signature import Place
+from jaxsqp._src.releases import jaxpr_of
 
 
 def _is_number(aval: Any, value: Any) -> bool:
@@ -63,7 +64,7 @@ def with_parameters(
         return lax.index_in_dim(parameters[which], entry, keepdims=False)
 
     def replay(*args: Any) -> list[Any]:
-        program = closed.jaxpr
+        program = jaxpr_of(closed)
         constants = [value(constant, "constant", i) for i, constant in enumerate(closed.consts)]
         scope = Scope((*program.constvars, *program.invars), (*constants, *args))
 

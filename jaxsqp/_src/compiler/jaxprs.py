@@ -4,8 +4,11 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from jaxsqp._src.releases import jaxpr_of
 
 Replay = Callable[[ClosedJaxpr], Callable[..., list[Array]]]
 
@@ -22,6 +25,7 @@ _PLAIN_PARAMETERS = {
     "scan": {"jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"},
     "while": {"cond_jaxpr", "cond_nconsts", "body_jaxpr", "body_nconsts"},
 }
+_COMPARISONS = frozenset("abs clamp ge gt le lt max min reduce_max reduce_min sign sort".split())
 # Each entry of the result depends on the same entry of each operand, and on no other.
 ELEMENTWISE = frozenset(
     """
@@ -44,6 +48,23 @@ def equations(roots: Iterable[JaxprEqn]) -> Iterator[JaxprEqn]:
             if id(nested) not in seen:
                 seen.add(id(nested))
                 pending.extend(nested.eqns)
+
+
+def has_kink(roots: Iterable[JaxprEqn]) -> bool:
+    """Whether they compare real numbers. A function with a rule of its own and an exponential, such
+    as softplus, does that only to avoid overflow."""
+
+    def in_equation(equation: JaxprEqn) -> bool:
+        if equation.primitive.name in _COMPARISONS:
+            compared: Any = equation.invars[0].aval
+            return bool(jnp.issubdtype(compared.dtype, jnp.floating))
+        if equation.primitive.name == "custom_jvp_call" and any(
+            inner.primitive.name == "exp" for inner in equations([equation])
+        ):
+            return False
+        return any(has_kink(nested.eqns) for nested in jaxprs_in_params(equation.params))
+
+    return any(map(in_equation, roots))
 
 
 def needed(program: Jaxpr, results: Sequence[Any] | None = None) -> list[JaxprEqn]:
@@ -86,7 +107,7 @@ def bodies(equation: JaxprEqn) -> list[ClosedJaxpr]:
 def scan_arity(equation: JaxprEqn) -> tuple[int, int]:
     """How many of a scan's inputs are fixed, and how many carried. Releases name these variously,
     but in all of them it is the scanned values that have an axis more than in the body."""
-    body = equation.params["jaxpr"].jaxpr
+    body = jaxpr_of(equation.params["jaxpr"])
     unscanned, carried = (
         sum(shape_of(outer) == shape_of(inner) for outer, inner in zip(*sides, strict=True))
         for sides in ((equation.invars, body.invars), (equation.outvars, body.outvars))
@@ -148,9 +169,11 @@ def around(
 
 
 def apply(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
-    """An equation's results for these inputs."""
-    primitive = equation.primitive
-    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    """An equation's results for these inputs, under the settings that it was traced with, such as
+    the kind of random stream. Only the mesh is the caller's, since programs are traced without."""
+    primitive, mesh = equation.primitive, jax.sharding.get_abstract_mesh()
+    with equation.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
+        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return results if primitive.multiple_results else [results]
 
 
@@ -163,7 +186,7 @@ class Scope:
 
     @classmethod
     def entering(cls, closed: ClosedJaxpr, args: Sequence[Any]) -> "Scope":
-        program: Jaxpr = closed.jaxpr
+        program: Jaxpr = jaxpr_of(closed)
         return cls((*program.constvars, *program.invars), (*closed.consts, *args))
 
     def read(self, atoms: Iterable[Any]) -> list[Any]:
@@ -190,7 +213,7 @@ def walk(
 
     `lift` makes a value, of the kind that the rule works on, from each of the program's constants.
     """
-    program = closed.jaxpr
+    program = jaxpr_of(closed)
     results = program.outvars if results is None else results
     scope = Scope((*program.constvars, *program.invars), (*map(lift, closed.consts), *args))
 

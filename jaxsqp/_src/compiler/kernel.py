@@ -15,16 +15,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxsqp._src import releases
 from jaxsqp._src.compiler.jaxprs import Scope, equations, shape_of
 from jaxsqp._src.control import in_float64, vary_with
+from jaxsqp._src.releases import jaxpr_of
 
 T = TypeVar("T")
 
-# The mark is a hint to XLA, not a stable interface: other releases take the ordinary path.
-TESTED_RELEASES = ((0, 10), (0, 12))
 # From this many entries on, XLA hands operations to libraries that a kernel cannot call.
 ARRAY_LIMIT = 4096
 # XLA fuses fewer equations than this into one or two kernels by itself.
@@ -45,7 +44,9 @@ INLINABLE = frozenset(
 
 
 def is_available() -> bool:
-    return jax.default_backend() == "cpu" and jax.__version_info__[:2] in TESTED_RELEASES
+    """The mark is a hint to XLA and no stable interface, so other releases take the plain path."""
+    is_tested = jax.default_backend() == "cpu" and releases.RELEASE in releases.TESTED_RELEASES
+    return is_tested and hasattr(releases.experimental("xla_metadata"), "set_xla_metadata")
 
 
 def largest_array(equation: JaxprEqn) -> int:
@@ -104,7 +105,8 @@ def as_kernel(function: Callable[..., T], only_loops: bool = False) -> Callable[
         witness, *results = jax.jit(reading_all)(filled)
         # Marking one result marks the call that produced it. If JAX drops that result as unused,
         # the mark goes with it, so the barrier ties it to the others.
-        witness = set_xla_metadata(witness, xla_cpu_small_call="true", inlineable="false")
+        mark = releases.experimental("xla_metadata").set_xla_metadata
+        witness = mark(witness, xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier((witness, *results))[1]
 
     return call
@@ -132,7 +134,7 @@ def _run_as_kernel(run: list[JaxprEqn], scope: Scope, needed: set[Any]) -> None:
 
 def in_pieces(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
     """A program that is not one kernel, with each long stretch of it that fits made into one."""
-    program = closed.jaxpr
+    program = jaxpr_of(closed)
 
     def replay(*args: Any) -> list[Array]:
         scope, position = Scope.entering(closed, args), 0
@@ -163,7 +165,7 @@ def arrange(jitted: Any, args: Sequence[Any]) -> tuple[Callable[..., Any], Calla
     traced = jitted.trace(*args)
     # XLA may split unplaced work between devices, which a kernel cannot talk to.
     one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
-    if fits(traced.jaxpr.jaxpr.eqns):
+    if fits(jaxpr_of(traced.jaxpr).eqns):
         return (jitted, as_kernel) if one_device else (as_kernel(jitted), unmarked)
     if not one_device:
         return jitted, unmarked

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxsqp._src.compiler import cost
 from jaxsqp._src.compiler.jaxprs import Scope, equations, needed
 from jaxsqp._src.compiler.signature import Reader
+from jaxsqp._src.releases import jaxpr_of
 
 # Which numbers happen to be equal decides what is merged, so new data may compile again. That is
 # worth it for a loop, or for this much work: a hundred small operations.
@@ -41,9 +42,9 @@ class _Numbering:
         return self._settings[id(equation)]
 
     def enter(self, closed: ClosedJaxpr) -> None:
-        for position, variable in enumerate(closed.jaxpr.invars):
+        for position, variable in enumerate(jaxpr_of(closed).invars):
             self.of_variable[variable] = self._number(position)
-        for variable, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
+        for variable, value in zip(jaxpr_of(closed).constvars, closed.consts, strict=True):
             self.of_variable[variable] = self._number(self._reader.constant(variable.aval, value))
 
     def original(self, equation: JaxprEqn) -> JaxprEqn:
@@ -65,14 +66,14 @@ def merged(programs: Sequence[ClosedJaxpr]) -> Callable[..., list[Any]] | None:
     if they share little, or have effects."""
     if len(programs) < 2 or any(closed.effects for closed in programs):
         return None
-    if sum(_is_substantial(closed.jaxpr.eqns) for closed in programs) < 2:
+    if sum(_is_substantial(jaxpr_of(closed).eqns) for closed in programs) < 2:
         return None
     numbering, owners = _Numbering(), dict[int, int]()
     originals: list[list[tuple[JaxprEqn, JaxprEqn]]] = []
     shared = []
     for position, closed in enumerate(programs):
         numbering.enter(closed)
-        originals.append([(own, numbering.original(own)) for own in needed(closed.jaxpr)])
+        originals.append([(own, numbering.original(own)) for own in needed(jaxpr_of(closed))])
         firsts = (first for _, first in originals[-1])
         shared += [first for first in firsts if owners.setdefault(id(first), position) != position]
     if not _is_substantial(shared):
@@ -89,7 +90,7 @@ def merged(programs: Sequence[ClosedJaxpr]) -> Callable[..., list[Any]] | None:
                 else:
                     scope.run(own)
                     known[id(first)] = scope.read(own.outvars)
-            results += scope.read(closed.jaxpr.outvars)
+            results += scope.read(jaxpr_of(closed).outvars)
         return jax.tree.map(jax.numpy.asarray, results)
 
     return replay

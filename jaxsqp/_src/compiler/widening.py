@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, apply, shape_of, walk
+from jaxsqp._src.releases import jaxpr_of
 
 # Up to this many multiplications in each lane, a product is cheaper as a sum than as a call.
 SMALL_PRODUCT = 4096
@@ -177,7 +178,7 @@ def side_by_side(function: Callable[[Array], Array], items: Array) -> Array:
     for all the items, not once for each."""
     closed = jax.make_jaxpr(function)(items[0])
     try:
-        (result,), (atom,) = _replayed(closed, [items], items.size), closed.jaxpr.outvars
+        (result,), (atom,) = _replayed(closed, [items], items.size), jaxpr_of(closed).outvars
     except NotImplementedError:  # as for a callback that says nothing of batches
         return lax.map(function, items)
     return jnp.moveaxis(spread(result, shape_of(atom), is_wide(result, atom), items.size), -1, 0)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxsqp._src import logbook
 from jaxsqp._src.algebra.dense import full_precision, solver_settings
 from jaxsqp._src.interface import choice, warm_start
 from jaxsqp._src.interface.execution import execute
@@ -243,6 +244,7 @@ def prepare(
     smoothing = _checked_smoothing(given.smoothing)
     choices = given.method, given.hessian, given.failed_derivative
     history_rows = int(max_iter) + 1 if given.history else 0
+    logbook.check_size(history_rows, layout.size, layout.dtype.itemsize)
     settings = Settings(
         *choices,
         history_rows,

@@ -5,7 +5,7 @@ compile and possible to stop, and the work of a pass decides how:
 
     whole       tiny: one compiled program, over before anyone could press Ctrl-C
     in slices   the compiled loop returns to Python several times a second
-    in stages   costly functions: Python drives the loop, and they are compiled on their own
+    in stages   costly functions, or NumPy's: Python drives the loop, and calls them on their own
 """
 
 import dataclasses
@@ -26,7 +26,7 @@ from jaxsqp._src.driver import loop
 from jaxsqp._src.driver.contract import Method
 from jaxsqp._src.driver.state import Mode, State
 from jaxsqp._src.interface import sharding
-from jaxsqp._src.interface.program import Inputs, Program, as_plain_call
+from jaxsqp._src.interface.program import Inputs, Program, as_plain_call, blame_functions
 from jaxsqp._src.interface.stepping import Compiled, Stepper, Stop
 from jaxsqp._src.interface.watcher import Watcher
 from jaxsqp._src.lanes.launch import run_lanes
@@ -92,7 +92,7 @@ class _Call:
             self.method.bulk(functions.n, functions.constraint_count) < effort.BRIEF_STAGE_BULK
         )
         is_light = self.program.settings.is_dense or (is_short and self.inputs.structure is None)
-        return functions.is_costly and is_light
+        return (functions.is_costly and is_light) or self.program.settings.on_host
 
     def loop_options(self) -> dict[str, Any]:
         functions = self.program.traced.functions
@@ -133,11 +133,11 @@ class _Call:
 
         @functools.wraps(iterate)
         def advance(oracle: Oracle, state: State, passes: Array) -> State:
-            with mesh_of((oracle, state)):
+            # Only while tracing: a callback in f must run under the caller's own precision.
+            with mesh_of((oracle, state)), loop.working_precision(method):
                 return run_lanes(lane, settings, oracle, state, passes)
 
-        with loop.working_precision(method):
-            return self.run(advance, self.loop_options, oracle, state, np.int32(passes))
+        return self.run(advance, self.loop_options, oracle, state, np.int32(passes))
 
     def evaluate(self, function: Callable[..., T], oracle: Oracle, *args: Any) -> T:
         @functools.wraps(function)
@@ -145,7 +145,7 @@ class _Call:
             with solver_settings(), mesh_of(args):
                 return function(*args)
 
-        return self.run(precisely, effort.for_functions, oracle, *args)
+        return self.watcher.serve(lambda: self.run(precisely, effort.for_functions, oracle, *args))
 
     def solution(self, oracle: Oracle, state: State) -> Solution:
         program, method = self.program, self.method
@@ -157,8 +157,7 @@ class _Call:
                 return program.finish(inputs, outcome)
 
         options = effort.least if program.traced.aux is None else dict
-        with loop.working_precision(method):
-            return self.run(finish, options, self.inputs, oracle, state)
+        return self.run(finish, options, self.inputs, oracle, state)
 
 
 def _in_slices(call: _Call, oracle: Oracle, stepper: Stepper) -> State:
@@ -210,7 +209,8 @@ def _watched(call: _Call, x0: PyTree) -> Solution:
     except Stop as stop:
         return stopped(stop.status)
     except KeyboardInterrupt as interrupt:
-        interrupt.solution = stopped(Status.STOPPED)  # type: ignore[attr-defined]
+        if not np.isnan(stepper.state.best.fun):  # or nothing has been evaluated yet
+            interrupt.solution = stopped(Status.STOPPED)  # type: ignore[attr-defined]
         raise
 
 
@@ -223,22 +223,28 @@ def _waited_for(solution: Solution) -> Solution:
     return solution
 
 
+def _directly(call: _Call, x0: PyTree) -> Solution:
+    is_tiny = WHOLE_PASSES * _pass_seconds(call.program, call.inputs) <= WHOLE_SECONDS
+    if call.watcher.is_idle and is_tiny and not call.method.has_lean:
+        solution = _waited_for(call.whole(x0))
+        if int(np.asarray(solution.status)) != Status.RUNNING:
+            return solution
+    return _watched(call, x0)
+
+
 def execute(
     program: Program, inputs: Inputs, x0: PyTree, watcher: Watcher | None = None
 ) -> Solution:
-    if sharding.is_explicit(x0):
-        solve = functools.partial(execute, program, watcher=watcher)
-        return sharding.with_auto_axes(solve, inputs, x0)
     is_direct, watcher = outside_any_trace(), watcher or Watcher()
+    if sharding.is_explicit((x0, inputs.parameters)):
+        solve = functools.partial(execute, program, watcher=watcher)
+        return sharding.with_auto_axes(solve, inputs, x0, watcher)
     if is_direct and watcher.wants_iterates:
         program = replace(program, settings=replace(program.settings, verbose=False, watched=True))
     executables = _executables.found_or_made(program.key(is_direct), dict)
     call = _Call(program, inputs, watcher, program.method(inputs), executables)
     if not is_direct:
         return call.run(program.solve, dict, inputs, x0)
-    is_tiny = WHOLE_PASSES * _pass_seconds(program, inputs) <= WHOLE_SECONDS
-    if watcher.is_idle and is_tiny and not call.method.has_lean:
-        solution = _waited_for(call.whole(x0))
-        if int(np.asarray(solution.status)) != Status.RUNNING:
-            return solution
-    return _watched(call, x0)
+    solution = _directly(call, x0)
+    blame_functions(program, inputs, solution)
+    return solution

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxsqp._src.tracing.mistakes import UserFunction, check_callable
 
@@ -19,6 +19,8 @@ Loss = Literal["linear", "soft_l1", "huber", "cauchy", "arctan"] | Callable[[Arr
 
 # Below eps to this power, two terms of its series give ρ(z)/z to rounding, and no 0/0.
 SERIES_EXPONENT = 1 / 2
+# If ρ′ has changed by eps to this power, a difference and a rule lose a third of the digits.
+STRAIGHT_EXPONENT = 1 / 3
 
 
 def _huber(z: Array) -> Array:
@@ -38,16 +40,35 @@ _NAMED = {
 }
 
 
+def _named_mean(name: str, z: Array) -> Array:
+    """ρ(z)/z."""
+    (loss, curvature), eps = _NAMED[name], float(jnp.finfo(z.dtype).eps)
+    is_small = z < eps**SERIES_EXPONENT
+    clear = jnp.where(is_small, 1, z)
+    return jnp.where(is_small, 1 + curvature * z / 2, loss(clear) / clear)
+
+
+def _own_mean(loss: Callable[[Array], Any], z: Array) -> Array:
+    """(ρ(z) − ρ(0))/z, for a loss that gives ρ and two derivatives, and may turn at any z.
+
+    That is the mean of ρ′ over [0, z]. Where ρ′ has hardly changed, the difference would cancel, so
+    the mean comes from Hermite's rule on both ends. The loss is not differentiated there, since its
+    formula may be singular at zero in a branch that is not taken.
+    """
+    end, eps = lax.stop_gradient(z), float(jnp.finfo(z.dtype).eps)
+    first, last = (jnp.asarray(loss(at), z.dtype) for at in (jnp.zeros_like(z), end))
+    turn = jnp.abs(last[1] - first[1]) + end * jnp.abs(last[2] - first[2])
+    is_straight = turn <= eps**STRAIGHT_EXPONENT * jnp.abs(first[1])
+    by_ends = (first[1] + last[1]) / 2 + end * (first[2] - last[2]) / 12
+    by_ends += (z - end) * (first[2] + 2 * last[2]) / 6
+    clear = jnp.where(is_straight, 1, z)
+    return jnp.where(is_straight, by_ends, (loss(clear)[0] - first[0]) / clear)
+
+
 def _softened(loss: Loss, f_scale: Any, residuals: Any) -> Array:
     residuals = jnp.ravel(residuals)
     z = (residuals / jnp.asarray(f_scale, jnp.result_type(residuals, 1.0))) ** 2
-    is_small = z < float(jnp.finfo(z.dtype).eps) ** SERIES_EXPONENT
-    clear = jnp.where(is_small, 1, z)
-    if callable(loss):  # which gives ρ and two derivatives
-        value, (_, slope, curvature) = loss(clear)[0], loss(jnp.zeros_like(z))
-    else:
-        value, slope, curvature = _NAMED[loss][0](clear), 1, _NAMED[loss][1]
-    return residuals * jnp.sqrt(jnp.where(is_small, slope + curvature * z / 2, value / clear))
+    return residuals * jnp.sqrt(_own_mean(loss, z) if callable(loss) else _named_mean(loss, z))
 
 
 def _with_loss(function: UserFunction, loss: Loss, f_scale: Any, has_aux: bool, *args: Any) -> Any:

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental import checkify
 from jax.extend.core import jaxpr_as_fun
 
+from jaxsqp._src import releases
 from jaxsqp._src.active_set.method import ActiveSet
 from jaxsqp._src.algebra.dense import largest, solver_settings
 from jaxsqp._src.control import device_varying, is_staging, mesh_of, record
@@ -188,13 +188,30 @@ class Program:
             return self.finish(inputs, self.run(inputs, x0, passes))
 
 
+def without_debugging(jitted: Callable[..., T], *args: Any) -> T:
+    """The solver's own arrays hold NaN and inf by design, for what is unknown or absent."""
+    if not (jax.debug_nans.value or jax.debug_infs.value):
+        return jitted(*args)
+    with jax.debug_nans(False), jax.debug_infs(False):
+        return jitted(*args)
+
+
 def as_plain_call(program: Program, jitted: Callable[..., T], *args: Any) -> T:
-    """Call a compiled solve so that JAX's debugging aids act on it as they would on f."""
-    if program.settings.history_rows and jax.debug_nans.value:
-        with jax.debug_nans(False):  # the unused rows of a history are NaN by design
-            return as_plain_call(program, jitted, *args)
+    """Call a compiled solve so that `checkify` acts on it as it would on f."""
     if program.traced.functions.has_checks and not is_staging():
-        error, result = checkify.checkify(jitted)(*args)
+        checked = releases.experimental("checkify").checkify(jitted)
+        error, result = without_debugging(checked, *args)
         error.throw()
         return result
-    return jitted(*args)
+    return without_debugging(jitted, *args)
+
+
+def blame_functions(program: Program, inputs: Inputs, solution: Solution) -> None:
+    """Under `jax_debug_nans` or `jax_debug_infs`, let JAX raise at the user's own operation, if one
+    has ended the solve."""
+    is_debugging = jax.debug_nans.value or jax.debug_infs.value
+    if is_debugging and int(solution.status) == Status.NON_FINITE:
+        traced = program.as_given
+        x, parameters = flatten(solution.x, traced.x.dtype), inputs.parameters
+        with solver_settings():
+            traced.functions.unchecked.derivatives(x, parameters[: -1 if program.soft else None])

@@ -5,7 +5,6 @@ first needed, with little optimisation, while the user's functions get all of it
 """
 
 import dataclasses
-import functools
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,12 +13,14 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxsqp._src import releases
 from jaxsqp._src.algebra.dense import solver_settings
 from jaxsqp._src.compiler import effort
 from jaxsqp._src.control import mesh_of, record, static
 from jaxsqp._src.driver.contract import Method
 from jaxsqp._src.driver.loop import Runner
 from jaxsqp._src.driver.state import State
+from jaxsqp._src.interface.program import without_debugging
 from jaxsqp._src.interface.watcher import Watcher
 from jaxsqp._src.model.oracle import Oracle
 from jaxsqp._src.status import Status
@@ -34,22 +35,16 @@ class Stop(Exception):
 
 
 class Compiled:
-    """A function under `jit`, whose first call does not count against a time limit."""
+    """A function under `jit`. A call that compiles it, for new types or for a new placement of its
+    arguments, does not count against a time limit."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        self._traces = traces = [0]
-
-        @functools.wraps(function)
-        def counted(*args: Any) -> Any:
-            traces[0] += 1
-            return function(*args)
-
-        self._jitted = jax.jit(counted, compiler_options=options or None)
+        self._jitted = jax.jit(function, compiler_options=releases.accepted(options) or None)
 
     def __call__(self, watcher: Watcher, *args: Any) -> Any:
-        before, began = self._traces[0], time.monotonic()
+        before, began = releases.compilations.count, time.monotonic()
         result = self._jitted(*args)
-        if self._traces[0] != before:
+        if releases.compilations.count != before:
             watcher.excuse(time.monotonic() - began)
         return result
 
@@ -111,7 +106,7 @@ class Stepper(Runner):
         if function not in self._stages:
             self._stages[function] = _compiled_stage(function, self.method, self.oracle)
         args = self.oracle.problem, *args
-        result = self._stages[function](self._watcher, *args).applied(args)
+        result = without_debugging(self._stages[function], self._watcher, *args).applied(args)
         if isinstance(result, State) and not self._is_judged:
             self.state = result
         return result

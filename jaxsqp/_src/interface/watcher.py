@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 import signal
 import threading
 import time
@@ -36,7 +37,9 @@ def progress_bar(**keywords: Any) -> Any:
 
 def _asks_to_stop(answer: Any) -> bool:
     """Only a boolean does, since a callback may pass on whatever its last call returned."""
-    return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
+    if isinstance(answer, np.ndarray | np.generic | jax.Array):
+        return not answer.ndim and answer.dtype == bool and bool(answer)
+    return answer is True
 
 
 class Watcher:
@@ -48,7 +51,9 @@ class Watcher:
         time_limit: Any = None,
         progress: bool = False,
         verbose: bool = False,
+        serve: Callable[[Callable[[], Any]], Any] = operator.call,
     ) -> None:
+        """`serve` runs an evaluation whose functions are on the host."""
         given = {"callback": callback, "time_limit": time_limit, "progress": progress or None}
         asked = [name for name, value in given.items() if value is not None]
         if asked and not outside_any_trace():
@@ -65,11 +70,12 @@ class Watcher:
             raise ValueError(f"time_limit={time_limit!r} is not a number of seconds, or None.")
         self.is_idle = not (asked or verbose)
         self.wants_iterates = callback is not None or bool(verbose)
-        self._callback, self._progress, self._verbose = callback, progress, verbose
+        self.callback, self.serve = callback, serve
+        self._progress, self._verbose = progress, verbose
         self._seconds, self._deadline = float(seconds), math.inf
         self._table, self._seen = logbook.Table(), -1
         self._bar: Any = None
-        self._interrupted = False
+        self._interrupted = self._has_begun = False
 
     def __enter__(self) -> Self:
         if self._verbose:
@@ -126,7 +132,7 @@ class Watcher:
         if not self.is_idle and (iteration := int(state.iterations)) > self._seen:
             self._seen = iteration
             self._report(state)
-            stops = self._callback is not None and _asks_to_stop(self._callback(as_solution(state)))
+            stops = self.callback is not None and _asks_to_stop(self.callback(as_solution(state)))
         if stops:
             return Status.STOPPED
         return Status.TIME_LIMIT if self.seconds_left <= 0 else Status.RUNNING
@@ -143,7 +149,8 @@ class Watcher:
         if self._verbose:
             self._table.print(self._seen, entry, shown.active.sum(), restoring)
         if self._bar is not None:
-            if self._bar.desc != "solving":
+            if not self._has_begun:
+                self._has_begun = True
                 self._bar.set_description_str("solving", refresh=False)
                 self._bar.reset()
             self._bar.set_postfix_str(f"f={entry.fun:.6g}, violation={entry.violation:.1e}", False)

@@ -43,9 +43,10 @@ def affords_bfgs(functions: Functions) -> bool:
 
 
 def affords_dense_newton(functions: Functions, settings: Settings) -> bool:
-    """Second derivatives of a loop keep every pass for every variable, and are slow to compile. A
-    fit, and a solve that asks for exact Hessians, have Newton's steps in the active-set method."""
+    """Second derivatives of a loop keep every pass for every variable, and are slow to compile.
+    Those of a kink say nothing, where BFGS learns from it. A fit, and a solve that asks for exact
+    Hessians, have Newton's steps in the active-set method."""
     is_simulator = functions.calls_back or not functions.primitives.isdisjoint(("scan", "while"))
     has_newton = functions.residuals is not None or settings.exact
-    is_wanted = settings.real_time or not (is_simulator or has_newton)
+    is_wanted = settings.real_time or not (is_simulator or functions.may_have_kinks or has_newton)
     return is_wanted and DenseStructure().work(functions) <= newton_step(AFFORDABLE)

@@ -20,6 +20,7 @@ from jaxsqp._src.control import loop, record, run_if
 from jaxsqp._src.interior.newton import GAUGE_ULPS, INERTIA_DECAY, INERTIA_GROWTH, symmetry_breaking
 from jaxsqp._src.interior.start import FIRST_MU, PUSH, STEEPEST
 from jaxsqp._src.kkt import solver
+from jaxsqp._src.kkt.factorisation import Factorisation
 from jaxsqp._src.kkt.matrix import Kkt
 from jaxsqp._src.model.problem import Point, Problem
 from jaxsqp._src.sparse.matrix import Symmetric
@@ -171,7 +172,8 @@ def _factorised(
     through their sum. Then the solve is wrong, and the inertia too, unless δ is much larger.
     """
     assert problem.structure is not None
-    how, safe = problem.structure.factorisation, power_of_eps(SAFE_REGULARISATION, delta)
+    how: Factorisation = problem.structure.factorisation
+    safe = power_of_eps(SAFE_REGULARISATION, delta)
     first = jnp.where(last_shift > 0, INERTIA_DECAY * last_shift, FIRST_SHIFT)
 
     def attempt(last: _Attempt) -> _Attempt:

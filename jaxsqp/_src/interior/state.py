@@ -22,7 +22,7 @@ class Iterate:
 
 @record
 class Scaling:
-    """The barrier problem's. The filter compares like with like, so it is cleared if they change."""
+    """The barrier problem's. The filter must compare like with like, so a change clears it."""
 
     of_f: Array
     of_constraints: Array

@@ -2,13 +2,16 @@
 
 One callback serves all of them and finds each by a number, which is data. So a new function of the
 same size needs no new compilation.
+
+XLA runs that callback in a thread of its own, and with subnormal numbers flushed to zero. So it
+only looks answers up. If one is missing, the caller's thread computes it, and evaluates again.
 """
 
 import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +21,21 @@ from scipy import sparse
 
 from jaxsqp._src.interop import differences
 
+T = TypeVar("T")
+
 _functions: dict[int, "HostFunction"] = {}
 _numbers = itertools.count()
 
 
 class Session:
-    """The host functions of one solve. The first exception ends them all, and is raised at exit."""
+    """The host functions of one solve."""
 
     def __init__(
         self, start: np.ndarray, lower: np.ndarray, upper: np.ndarray, traces: bool
     ) -> None:
         self.start, self.lower, self.upper = np.clip(start, lower, upper), lower, upper
         self.functions: list[HostFunction] = []
-        self.error: BaseException | None = None
+        self.requests: list[Callable[[], Any]] = []
         self._traces, self.has_traced = traces, False
 
     def may_trace(self, function: Callable[[Any], Any]) -> bool:
@@ -56,8 +61,15 @@ class Session:
         finally:
             for function in self.functions:
                 del _functions[function.number]
-        if self.error:
-            raise self.error
+
+    def serve(self, evaluate: Callable[[], T]) -> T:
+        """The result of an evaluation at one point, once the host has answered all that it asks."""
+        result = jax.block_until_ready(evaluate())
+        if not self.requests:
+            return result
+        while self.requests:
+            self.requests.pop(0)()
+        return self.serve(evaluate)
 
 
 class HostFunction:
@@ -106,6 +118,16 @@ class HostFunction:
     def jacobian(self, x: np.ndarray) -> np.ndarray:
         return self._remembered(self._differentiate, x)
 
+    def looked_up(self, x: np.ndarray, wants_jacobian: bool) -> np.ndarray:
+        """NaN, with a request to the session, if it is not known yet."""
+        compute = self._differentiate if wants_jacobian else self._evaluate
+        point, known = self._last.get(compute.__name__, (None, x))
+        if point == x.tobytes():
+            return known
+        if np.isfinite(x).all():
+            self.session.requests.append(functools.partial(self._remembered, compute, x))
+        return np.full((self.size, x.size) if wants_jacobian else self.size, np.nan)
+
     def traceable(self, x: Array, *_: Any) -> Array:
         return _call(self.size, jnp.asarray(np.array([self.number], np.int32)), x)
 
@@ -113,14 +135,7 @@ class HostFunction:
 def _answer(request: Any, bits: Any) -> np.ndarray:
     """Floats travel as bits, since JAX may call this in a thread that has no float64."""
     number, wants_jacobian = np.asarray(request).tolist()
-    function, x = _functions[number], np.array(bits).view(float).ravel()
-    result = np.full((function.size, x.size) if wants_jacobian else function.size, np.nan)
-    try:
-        if function.session.error is None and np.isfinite(x).all():
-            with jax.enable_x64(True):
-                result = function.jacobian(x) if wants_jacobian else function.values(x)
-    except BaseException as error:
-        function.session.error = error
+    result = _functions[number].looked_up(np.array(bits).view(float).ravel(), wants_jacobian)
     return np.ascontiguousarray(result[..., None]).view(np.uint32)
 
 

@@ -145,15 +145,13 @@ def _result(solution: Solution, stopped_at: Solution | None) -> "OptimizeResult"
     )
 
 
-def _check(
-    script: _Script, objective: Any, general: Any, traced: Callable[..., Any], x: Any
-) -> None:
+def _check(script: _Script, objective: Any, general: Any, traced: Any, x: Any) -> None:
     """Raise `_Misread` unless the traced functions give at x what plain calls of them give.
 
     Tracing can change a function's meaning without an error: one that catches exceptions swallows
     the tracer's, and an index past the end is clamped.
     """
-    fun, constraints = map(np.asarray, traced(x))
+    fun, constraints = map(np.asarray, traced)
     parts = [(objective, script.args), (general.g, ()), (general.h, ())]
     found = np.append(fun, constraints)
     try:
@@ -192,10 +190,12 @@ def _minimise(script: _Script, traces: bool) -> "OptimizeResult":
     live = None if script.callback is None else _Callback(script.callback)
 
     def check(x: np.ndarray) -> None:
-        if session.has_traced and session.error is None:
-            _check(script, fun, general, lambda x: functions.values(x, inputs.parameters), x)
+        if session.has_traced:
+            traced = session.serve(lambda: functions.values(x, inputs.parameters))
+            _check(script, fun, general, traced, x)
 
-    with session.running(), Watcher(live, verbose=keywords["verbose"]) as watcher:
+    watcher = Watcher(live, verbose=keywords["verbose"], serve=session.serve)
+    with session.running(), watcher:
         check(session.start)
         _warn(ignored, session)
         solution = jax.device_get(execute(program, inputs, variables, watcher))

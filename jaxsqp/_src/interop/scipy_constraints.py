@@ -114,6 +114,13 @@ def _on_host(index: int, constraint: Any, own: Range, session: host.Session) -> 
     return wrapped.traceable, (), limits[0], limits[1]
 
 
+def _has_equalities(own: Range) -> bool:
+    lower, upper = own[2:]
+    return (lower.size == upper.size or 1 in (lower.size, upper.size)) and bool(
+        np.any(lower == upper)
+    )
+
+
 def translate(constraints: Any, session: host.Session) -> Constraints:
     if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [] if constraints is None else [constraints]
@@ -129,8 +136,10 @@ def translate(constraints: Any, session: host.Session) -> Constraints:
         ignored += [
             f"{name} of constraint {index}" for name in unused if not hosted or name != "jac"
         ]
+    # SLSQP splits a constraint that has both kinds, and puts its inequalities after all others.
+    mixed_last = tuple(sorted(ranges, key=_has_equalities))
     return Constraints(
-        functools.partial(_evaluate, ranges, False),
+        functools.partial(_evaluate, mixed_last, False),
         functools.partial(_evaluate, ranges, True),
         ignored,
     )

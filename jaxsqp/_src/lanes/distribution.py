@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from jaxsqp._src import releases
 from jaxsqp._src.control import outside_any_trace
 from jaxsqp._src.tracing.layout import PyTree
 
@@ -96,9 +97,7 @@ def to_host(tree: PyTree) -> PyTree:
 
     def fetch(leaf: Any) -> np.ndarray:
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            from jax.experimental.multihost_utils import process_allgather
-
-            return process_allgather(leaf, tiled=True)
+            return releases.experimental("multihost_utils").process_allgather(leaf, tiled=True)
         return np.asarray(leaf)
 
     return jax.tree.map(fetch, tree)

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import jax
-from jax.experimental import checkify
 
+from jaxsqp._src import releases
 from jaxsqp._src.algebra.dense import solver_settings
 from jaxsqp._src.compiler import kernel
 from jaxsqp._src.lanes import schedule
@@ -27,6 +27,7 @@ def run_lanes(lane: Callable[..., T], settings: Settings, oracle: Oracle, *args:
     if not oracle.functions.has_checks:
         return _launch(lane, settings, oracle, *args)
     # `checkify` cannot see into a schedule, so its errors pass through as values.
+    checkify = releases.experimental("checkify")
     error, result = _launch(checkify.checkify(lane), settings, oracle, *args)
     checkify.check_error(error)
     return result

@@ -28,6 +28,7 @@ from jaxsqp._src.compiler.jaxprs import (
 from jaxsqp._src.compiler.widening import is_wide, spread, widened
 from jaxsqp._src.control import device_varying, loop, run_if, vary_with
 from jaxsqp._src.lanes import stragglers
+from jaxsqp._src.releases import jaxpr_of
 
 # Skipping a branch costs a test, and a copy of each result. It pays if the branch has this many
 # equations for each of those, since XLA fuses about as many into one operation.
@@ -63,12 +64,14 @@ class _Live:
 
 def _forwarded(branch: ClosedJaxpr) -> list[int | None]:
     """For each result, the position of the operand that it only passes on."""
-    positions = {id(variable): position for position, variable in enumerate(branch.jaxpr.invars)}
-    return [positions.get(id(atom)) for atom in branch.jaxpr.outvars]
+    positions = {
+        id(variable): position for position, variable in enumerate(jaxpr_of(branch).invars)
+    }
+    return [positions.get(id(atom)) for atom in jaxpr_of(branch).outvars]
 
 
 def _size(closed: ClosedJaxpr) -> float:
-    names = [equation.primitive.name for equation in equations(closed.jaxpr.eqns)]
+    names = [equation.primitive.name for equation in equations(jaxpr_of(closed).eqns)]
     return jnp.inf if {"while", "scan"} & set(names) else len(names)
 
 
@@ -84,11 +87,11 @@ class _Replay:
         """Which results may differ between lanes, if these inputs do."""
         key = id(closed), tuple(inputs)
         if key not in self._known:
-            wide = {id(v) for v, has in zip(closed.jaxpr.invars, inputs, strict=True) if has}
-            for equation in closed.jaxpr.eqns:
+            wide = {id(v) for v, has in zip(jaxpr_of(closed).invars, inputs, strict=True) if has}
+            for equation in jaxpr_of(closed).eqns:
                 found = self._flags(equation, [id(atom) in wide for atom in equation.invars])[1]
                 wide.update(id(v) for v, has in zip(equation.outvars, found, strict=True) if has)
-            self._known[key] = [id(atom) in wide for atom in closed.jaxpr.outvars]
+            self._known[key] = [id(atom) in wide for atom in jaxpr_of(closed).outvars]
         return self._known[key]
 
     def _flags(self, equation: JaxprEqn, inputs: list[bool]) -> tuple[list[bool], list[bool], bool]:
@@ -120,10 +123,10 @@ class _Replay:
 
     def run(self, closed: ClosedJaxpr, live: _Live, flags: Any, *args: Any) -> list[Any]:
         """The results, with lanes at least where flagged. Those of dead lanes are arbitrary."""
-        self._read.update(id(atom) for step in needed(closed.jaxpr) for atom in step.invars)
-        self._read.update(map(id, closed.jaxpr.outvars))
+        self._read.update(id(atom) for step in needed(jaxpr_of(closed)) for atom in step.invars)
+        self._read.update(map(id, jaxpr_of(closed).outvars))
         results = walk(closed, args, lambda equation, inputs: self._step(equation, inputs, live))
-        return self._filled(results, closed.jaxpr.outvars, flags or [False] * len(results))
+        return self._filled(results, jaxpr_of(closed).outvars, flags or [False] * len(results))
 
     def _step(self, equation: JaxprEqn, inputs: list[Any], live: _Live) -> list[Any]:
         if body := called(equation):
@@ -166,7 +169,7 @@ class _Replay:
 
         def taken() -> dict[int, Array]:
             live = _Live(takes)
-            new = self.run(branch, live, [True] * len(branch.jaxpr.outvars), *operands)
+            new = self.run(branch, live, [True] * len(jaxpr_of(branch).outvars), *operands)
             return {k: live.merged(new[k], old[k]) for k in old}
 
         if _size(branch) > WORTH_SKIPPING * (len(old) + 2):
@@ -203,7 +206,7 @@ class _Replay:
 
 def _main_loop(closed: ClosedJaxpr) -> JaxprEqn | None:
     """The outermost loop that has the most in it."""
-    loops = [equation for equation in closed.jaxpr.eqns if equation.primitive.name == "while"]
+    loops = [equation for equation in jaxpr_of(closed).eqns if equation.primitive.name == "while"]
     return max(loops, key=lambda loop: sum(1 for _ in equations([loop])), default=None)
 
 
@@ -226,5 +229,5 @@ def over_lanes(closed: ClosedJaxpr, is_batched: Sequence[bool], *args: Any) -> l
     replay = _Replay(lanes + spare, _main_loop(closed))
     inputs = [lanes_last(arg) if batched else arg for arg, batched in pairs]
     live = _Live(device_varying(jnp.arange(lanes + spare) < lanes))
-    results = replay.run(closed, live, [True] * len(closed.jaxpr.outvars), *inputs)
+    results = replay.run(closed, live, [True] * len(jaxpr_of(closed).outvars), *inputs)
     return [jnp.moveaxis(result, -1, 0)[:lanes] for result in results]

@@ -8,17 +8,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental import checkify
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun
 
+from jaxsqp._src import releases
 from jaxsqp._src.compiler import cost
 from jaxsqp._src.compiler.jaxprs import equations, needed, shape_of, walk
 from jaxsqp._src.compiler.rounding import with_terms
+from jaxsqp._src.model.differentiation import prefers_forward
+from jaxsqp._src.releases import jaxpr_of
 
 Parameters = Sequence[Any]
 
 # A fit's residuals and f have no use for their terms.
 CONSTRAINTS = "g", "h"
+# These can have an infinite slope on the way to a finite result, as the root has at 0.
+_STEEP = frozenset(
+    "sqrt rsqrt cbrt pow log asin acos acosh atan2 custom_jvp_call custom_vjp_call".split()
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +37,7 @@ class Part:
 
     @property
     def result(self) -> Any:
-        return self.program.jaxpr.outvars[self.position]
+        return jaxpr_of(self.program).outvars[self.position]
 
     @property
     def size(self) -> int:
@@ -43,7 +49,7 @@ class Part:
 
     def unchecked(self) -> "Part":
         """The same without its `checkify` checks."""
-        checked = checkify.checkify(jaxpr_as_fun(self.program))
+        checked = releases.experimental("checkify").checkify(jaxpr_as_fun(self.program))
         types = map(jax.ShapeDtypeStruct.like, self.program.in_avals)
         program = jax.make_jaxpr(lambda *args: checked(*args)[1])(*types)
         return dataclasses.replace(self, program=program)
@@ -61,15 +67,21 @@ class Group:
 
     @functools.cached_property
     def equations(self) -> list[JaxprEqn]:
-        return needed(self.parts[0].program.jaxpr, [part.result for part in self.parts])
+        return needed(jaxpr_of(self.parts[0].program), [part.result for part in self.parts])
 
     @functools.cached_property
     def work(self) -> float:
         return cost.work(self.equations)
 
+    def needs_reverse(self, n: int) -> bool:
+        """Whether a part that would take reverse mode alone may have an infinite slope. That mode
+        keeps it to its own variable, where forward mode spreads 0·∞ to all the others."""
+        alone = (part for part in self.parts if not prefers_forward(n, part.size))
+        return any(not _STEEP.isdisjoint(part.primitives) for part in alone)
+
     def jacobian_work(self, n: int) -> float:
         """That of the values, and of a sweep for each variable or for each result."""
-        return self.work * (1 + min(n, self.size))
+        return self.work * (1 + (self.size if self.needs_reverse(n) else min(n, self.size)))
 
     def values(self, x: Array, parameters: Parameters) -> dict[str, Array]:
         results = [part.result for part in self.parts]
@@ -113,8 +125,14 @@ def _partitions(parts: tuple[Part, ...]) -> Iterator[list[tuple[Part, ...]]]:
 def for_jacobians(parts: Sequence[Part], n: int) -> list[Group]:
     """The groups whose Jacobians, each by the sweeps of one mode, are the least work in all."""
 
+    def keeps_modes(group: Group) -> bool:
+        """Reverse mode has its own 0·∞, in a branch of `where` that is not taken."""
+        has_forward = any(prefers_forward(n, part.size) for part in group.parts)
+        return not (has_forward and group.needs_reverse(n))
+
     def cheapest(group: Group) -> list[Group]:
-        choices = (list(map(Group, choice)) for choice in _partitions(group.parts))
+        every = (list(map(Group, choice)) for choice in _partitions(group.parts))
+        choices = (groups for groups in every if all(map(keeps_modes, groups)))
         return min(choices, key=lambda groups: sum(own.jacobian_work(n) for own in groups))
 
     return [own for group in by_program(parts) for own in cheapest(group)]

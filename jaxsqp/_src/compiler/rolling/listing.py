@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxsqp._src.compiler.jaxprs import is_window
 from jaxsqp._src.compiler.kernel import INLINABLE
 from jaxsqp._src.compiler.signature import Reader
+from jaxsqp._src.releases import jaxpr_of
 
 # What a value depends on. Autodiff skips whatever does not depend on its variable, but a loop
 # treats all its passes alike. In one loop, sqrt(0) of a constant would get the slope 0 × inf.
@@ -83,7 +84,7 @@ class Listing:
         return self._literals[key]
 
     def _write_out(self, closed: ClosedJaxpr, arguments: Sequence[int]) -> list[int]:
-        program = closed.jaxpr
+        program = jaxpr_of(closed)
         numbers = dict(zip(program.invars, arguments, strict=True))
         numbers.update(zip(program.constvars, map(self._constant, closed.consts), strict=True))
 

@@ -18,6 +18,7 @@ from jaxsqp._src.compiler.jaxprs import equations
 from jaxsqp._src.compiler.rolling import repeats
 from jaxsqp._src.compiler.rolling.listing import Listing, Step
 from jaxsqp._src.compiler.rolling.registers import Registers
+from jaxsqp._src.releases import jaxpr_of
 
 # Up to this many steps a program compiles in seconds, and runs fastest as it was written.
 LONG_PROGRAM = 600
@@ -99,7 +100,7 @@ def rolled(closed: ClosedJaxpr, *args: Any) -> ClosedJaxpr:
     if _length(closed) <= LONG_PROGRAM or len((listing := Listing(closed)).steps) <= LONG_PROGRAM:
         return closed
     shorter = jax.make_jaxpr(functools.partial(_replay, listing))(*args)
-    length = sum(1 for _ in equations(shorter.jaxpr.eqns))
+    length = sum(1 for _ in equations(jaxpr_of(shorter).eqns))
     if length > SLOW_PROGRAM:
         warnings.warn(
             f"A function traces to {length:,} operations that form no regular loop, so the solver "

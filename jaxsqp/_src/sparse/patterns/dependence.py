@@ -21,6 +21,7 @@ from jaxsqp._src.compiler.jaxprs import (
     needed,
     shape_of,
 )
+from jaxsqp._src.releases import jaxpr_of
 from jaxsqp._src.sparse.limits import TooDenseError
 from jaxsqp._src.sparse.patterns import constants
 from jaxsqp._src.sparse.patterns.constants import Constant, Rounding
@@ -66,7 +67,7 @@ class _Walk:
     rounding: Rounding
 
     def run(self, program: Any, inputs: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(program, "jaxpr", program)
+        jaxpr = jaxpr_of(program)
         given = [*map(known, getattr(program, "consts", ())), *inputs]
         scope = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
         steps = needed(jaxpr)
@@ -176,7 +177,9 @@ class _Walk:
         body, carried = equation.params["jaxpr"], carried_positions(equation)
         flags = [(value.sets is not None, value.varies) for value in inputs]
         while True:
-            sizes = [_size(v) * has for v, (has, _) in zip(body.jaxpr.invars, flags, strict=True)]
+            sizes = [
+                _size(v) * has for v, (has, _) in zip(jaxpr_of(body).invars, flags, strict=True)
+            ]
             firsts, width = np.cumsum([0, *sizes]), sum(sizes)
             local = [
                 Value(identity(sizes[i], firsts[i], width) if has else None, varies)
@@ -197,7 +200,7 @@ class _Walk:
         self, equation: JaxprEqn, inputs: list[Value], moving: list[bool], results: list[Value]
     ) -> list[Value]:
         """Chain one pass's pattern. Inputs and results are stacked by kind, pass after pass."""
-        body, length = equation.params["jaxpr"].jaxpr, equation.params["length"]
+        body, length = jaxpr_of(equation.params["jaxpr"]), equation.params["length"]
         carried, take, through = carried_positions(equation), self.budget.take, self.budget.through
         sizes = [_size(v) * has for v, has in zip(body.invars, moving, strict=True)]
         count, (fixed, held) = (
@@ -262,16 +265,18 @@ class _Walk:
     def _unrolled(self, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
         body, carried = equation.params["jaxpr"], carried_positions(equation)
         carry, collected, total = inputs[carried], {}, 0
-        scanned = list(zip(inputs[carried.stop :], body.jaxpr.invars[carried.stop :], strict=True))
+        scanned = list(
+            zip(inputs[carried.stop :], jaxpr_of(body).invars[carried.stop :], strict=True)
+        )
         for k in _passes(equation):
             own = [_at(value, k, _size(atom)) for value, atom in scanned]
             results = self.run(body, [*inputs[: carried.start], *carry, *own])
-            pairs = zip(results[: len(carry)], body.jaxpr.outvars, strict=False)
+            pairs = zip(results[: len(carry)], jaxpr_of(body).outvars, strict=False)
             carry, collected[k] = [_settled(*pair) for pair in pairs], results[len(carry) :]
             total += sum(getattr(value.sets, "nnz", 0) for value in collected[k])
             self.budget.check(total)
         stacks = []
-        for i, atom in enumerate(body.jaxpr.outvars[len(carry) :]):
+        for i, atom in enumerate(jaxpr_of(body).outvars[len(carry) :]):
             values = [collected[k][i] for k in sorted(collected)]
             blank = Sets((_size(atom), self.width))
             pieces = [blank if value.sets is None else value.sets for value in values]
@@ -316,10 +321,10 @@ def _settled(value: Value, atom: Any) -> Value:
 
 def pattern(program: ClosedJaxpr, parameters: Sequence[Any], budget: int, facts: Facts) -> Sets:
     """The pattern of a program from `(*parameters, x, direction)` that is linear in the last."""
-    width = _size(program.jaxpr.invars[-1])
+    width = _size(jaxpr_of(program).invars[-1])
     data = [known(parameter, i) for i, parameter in enumerate(parameters)]
     inputs = [*data, Value(varies=True), Value(identity(width))]
-    rounding, found = Rounding(), [Sets((_size(program.jaxpr.outvars[0]), width))]
+    rounding, found = Rounding(), [Sets((_size(jaxpr_of(program).outvars[0]), width))]
     for rounding.bias in (0, -1, 1):
         sets = _Walk(width, Budget(budget), facts, rounding).run(program, inputs)[0].sets
         found = found if sets is None else [union(*found[rounding.bias == 0 :], sets)]
