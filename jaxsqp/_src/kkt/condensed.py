@@ -39,8 +39,14 @@ def work_of(order: int, rows: float, cubic: float = 1 / 6) -> float:
 
 
 def weights_of(matrix: Kkt) -> Array:
-    """C⁻¹, with the floor."""
-    return 1 / jnp.maximum(matrix.dual_diagonal, power_of_eps(CONDENSING_EXPONENT, matrix.scale))
+    """C⁻¹, with the floor. A row's is relative to its largest Aᵢⱼ²/Hⱼⱼ, or it would swamp a row
+    whose slope is faint, or whose variables a barrier holds."""
+    compliance = jnp.maximum(jnp.abs(matrix.hessian.diagonal), 1) ** -0.5
+    floor = (
+        power_of_eps(CONDENSING_EXPONENT, compliance)
+        * matrix.jacobian.largest_in_rows(compliance) ** 2
+    )
+    return 1 / jnp.maximum(matrix.dual_diagonal, floor)
 
 
 def with_rounding(matrices: Array) -> Array:

@@ -39,7 +39,8 @@ def at_start(problem: Problem, state: State, local: Local) -> Array:
     # value is the curvature's: in k·(x − 1)² that gives 1/√k, which is right, and the slope 1/k.
     probed = local.size * jnp.abs(irregular_vector(sloped))  # the shape of the probe's offset
     curvature, usual = known.response / probed, _median(sloped)
-    curved = usual * jnp.sqrt(ratio(_median(curvature), curvature))
+    # The upper median of the sizes belongs with the lower median of the curvatures.
+    curved = usual * jnp.sqrt(ratio(-_median(-curvature), curvature))
     differs = SAME_SCALE * jnp.maximum(sloped, curved) < usual
     differs |= jnp.minimum(sloped, curved) > SAME_SCALE * usual
     is_curved = (curved > 0) & (curvature > 0)
