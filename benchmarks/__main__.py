@@ -21,6 +21,7 @@ SUITES = (
     "portfolio",
     "scaling",
     "derivatives",
+    "shortcuts",
     "cutest",
 )
 RESULTS = Path(__file__).with_name("results")

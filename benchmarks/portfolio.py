@@ -38,7 +38,7 @@ def measure(solver: str, n: int) -> dict[str, float]:
                 lambda w: w @ covariance @ w - 1,
                 lambda w: jnp.sum(w) - 1,
             )
-            return jaxsqp.solve(f, g, start, h, (0, 1), method="active-set").x
+            return jaxsqp.solve(f, g, start, h, (0, 1)).x
 
         began = time.perf_counter()
         compiled = solve.lower(returns, covariance).compile()
@@ -80,7 +80,8 @@ def measure(solver: str, n: int) -> dict[str, float]:
             options={"maxiter": MAX_ITER},
         ).x
 
-    seconds, weights = race({solver: run}, rounds=5 if n == SIZES[0] else 1)[solver]
+    rounds = 1 if (solver, n) == ("SciPy SLSQP", SIZES[-1]) else 3
+    seconds, weights = race({solver: run}, rounds=rounds)[solver]
     fun, risk, budget = values(np.asarray(weights))
     violation = max(risk, abs(budget), -float(np.min(weights)), 0)
     return {

@@ -1,4 +1,4 @@
-"""The interior method: beside Ipopt and the dense method, and differentiated."""
+"""The interior method: beside Ipopt, and differentiated."""
 
 import time
 from typing import Any
@@ -12,20 +12,20 @@ from benchmarks import workloads
 from benchmarks.timing import isolated, peak_megabytes, race
 from benchmarks.workloads import Workload
 
-SIZES = {"cart-pole": (50, 1000, 10_000), "membrane": (20, 100)}
-# Horizons on both sides of the size from which "auto" takes the interior method.
-CROSSOVER = 8, 20
+SIZES = {"cart-pole": (50, 1000, 10_000), "membrane": (20, 100), "3-D mesh": (12, 20)}
 
 
 def _workload(name: str, size: int) -> Workload:
-    return workloads.cart_pole(1, size) if name == "cart-pole" else workloads.membrane(size)
+    if name == "cart-pole":
+        return workloads.cart_pole(1, size)
+    return workloads.membrane(size, 2 if name == "membrane" else 3)
 
 
-def _solver(workload: Workload, **keywords: Any) -> Any:
+def _solver(workload: Workload) -> Any:
     f, g, h = workload.jax_functions()
 
-    def solve(p: Any = workload.parameters[0], x0: Any = workload.starts[0], **more: Any) -> Any:
-        return jaxsqp.solve(f, g, x0, h, workload.bounds, (p,), **keywords, **more)
+    def solve(p: Any = workload.parameters[0], x0: Any = workload.starts[0]) -> Any:
+        return jaxsqp.solve(f, g, x0, h, workload.bounds, (p,))
 
     return solve
 
@@ -52,14 +52,6 @@ def beside_ipopt(name: str, size: int) -> dict[str, float]:
     }
 
 
-def dense_over_interior(horizon: int) -> float:
-    workload = workloads.cart_pole(1, horizon)
-    solvers = {m: jax.jit(_solver(workload, method=m)) for m in ("active-set", "interior")}
-    (dense, one), (interior, other) = race(solvers).values()
-    assert np.isclose(one.fun, other.fun, rtol=1e-6)
-    return dense / interior
-
-
 def gradient() -> dict[str, float]:
     workload = workloads.cart_pole(1, 1000)
     # A longer step would change which bounds are active.
@@ -79,7 +71,6 @@ def report() -> dict[str, Any]:
         for name, sizes in SIZES.items()
         for size in sizes
     }
-    results |= {f"dense / interior, {k}": isolated(dense_over_interior, k) for k in CROSSOVER}
     results |= {"gradient": isolated(gradient)}
     print()
     for name, value in results.items():

@@ -206,21 +206,23 @@ def drone(count: int = 64, horizon: int = 25) -> Workload:
     return _regulator(rates, horizon, states, weights, limits)
 
 
-def membrane(side: int) -> Workload:
-    """A stiffening membrane on a square grid, pressed onto an obstacle."""
-    cells, n = np.arange(side**2).reshape(side, side), side**2
-    first = np.r_[cells[1:].ravel(), cells[:, 1:].ravel()]
-    second = np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()]
+def membrane(side: int, dimensions: int = 2) -> Workload:
+    """A stiffening membrane on a square or cubic grid, pressed onto an obstacle."""
+    n = side**dimensions
+    cells = np.arange(n).reshape((side,) * dimensions)
+    first, second = (
+        np.concatenate([np.delete(cells, end, axis).ravel() for axis in range(dimensions)])
+        for end in (0, -1)
+    )
 
     def f(x: Any, load: Any, xp: Any) -> Any:
         slopes = (side * (x[first] - x[second])) ** 2
         return (xp.sum(slopes / 2 + slopes**2 / 4) + load[0] * xp.sum(x)) / n
 
-    across = np.linspace(-1, 1, side) ** 2
-    lower, upper = -0.05 - 0.2 * np.add.outer(across, across), np.zeros((side, side))
-    lower[[0, -1]] = lower[:, [0, -1]] = 0
-    upper[1:-1, 1:-1] = np.inf
-    bounds = lower.ravel(), upper.ravel()
+    places = np.linspace(-1, 1, side)[np.indices(cells.shape).reshape(dimensions, n)]
+    is_edge = np.abs(places).max(0) == 1
+    obstacle = -0.05 - 0.2 * np.sum(places**2, 0)
+    bounds = np.where(is_edge, 0, obstacle), np.where(is_edge, 0, np.inf)
     return Workload(f, None, None, bounds, np.zeros((1, n)), np.full((1, 1), 5.0))
 
 

@@ -12,7 +12,7 @@ from jaxsqp._src.status import Status
 from jaxsqp._src.tools.projection import project
 from jaxsqp._src.tools.sampling import sample_starts
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Fit",

@@ -71,6 +71,11 @@ def mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     )
 
 
+def on_one_device() -> bool:
+    """Whether XLA is sure not to divide the work that is being traced."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
 def without_mesh() -> contextlib.AbstractContextManager[Any]:
     """A context in which new arrays belong to no mesh."""
     try:

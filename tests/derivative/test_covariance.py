@@ -118,3 +118,18 @@ def test_what_only_outliers_speak_of_has_an_infinite_error():
     for start in np.linspace(-3, 3, 25):  # the slope's rounding differs with it
         fit = least_squares(misses, None, [0.0, start], loss="huber", covariance=True)
         assert np.isfinite(fit.standard_errors[0]) and fit.standard_errors[1] == np.inf
+
+
+@pytest.mark.parametrize("constant", [0, 2])
+def test_a_loss_of_ones_own_may_turn_anywhere_and_need_not_vanish_at_zero(constant, float32):
+    """Huber's, turning at 5 mm. The residuals, clipped there, cancel at 3 mm."""
+
+    def huber(z):
+        far = jnp.maximum(z, 0.005**2)
+        outer = 0.01 * far**0.5 - 0.005**2, 0.005 * far**-0.5, -0.0025 * far**-1.5
+        parts = jnp.where(z < far, jnp.stack([z, 1 + 0 * z, 0 * z]), jnp.stack(outer))
+        return parts.at[0].add(constant * 0.005**2)
+
+    lengths = np.array([-2, -1, 0, 1, 2, 20, 30, 40]) / 1000
+    fit = jax.vmap(lambda p: least_squares(lambda p: p - lengths, None, p, loss=huber))
+    assert_allclose(fit(jnp.linspace(-0.01, 0.05, 13)).x, 0.003, rtol=1e-3)

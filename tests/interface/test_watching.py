@@ -1,14 +1,17 @@
 """Watching and stopping a direct call, in each of the ways that one is run."""
 
+import functools
 import os
 import signal
 import threading
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import tqdm
 from helpers import compilations, rosenbrock, visited
 from numpy.testing import assert_allclose
 
@@ -58,7 +61,7 @@ def test_true_stops_the_solve_at_the_best_point_and_nothing_else_does(run):
     sol = run(callback=lambda s: seen.append(s) or s.iterations == 4)
     assert (sol.status, sol.success, sol.iterations) == (Status.STOPPED, False, 4)
     assert sol.fun == min(s.fun for s in seen) and ball(sol.x) <= 0
-    assert run(callback=lambda _: 17).success
+    assert run(callback=lambda _: 17).success and run(callback=lambda s: (s.x, True)).success
 
 
 def test_an_interrupt_carries_the_best_point(run):
@@ -151,3 +154,30 @@ def test_mistakes(keywords):
 def test_multistart_says_what_to_use_instead():
     with pytest.raises(TypeError, match="single solve.*max_iter"):
         jaxsqp.multistart(rosenbrock, None, START[None], time_limit=1)
+
+
+def test_a_bar_that_tqdm_is_told_to_hide(monkeypatch):
+    monkeypatch.setattr("tqdm.auto.tqdm", functools.partial(tqdm.tqdm, disable=True))
+    assert solve(rosenbrock, ball, START, progress=True).success
+
+
+def test_a_new_placement_compiles_outside_the_time_limit():
+    for start in (START, jax.device_put(START, jax.devices()[0])):
+        assert solve(rosenbrock, ball, start, time_limit=1, max_iter=3).status == Status.MAX_ITER
+
+
+def test_an_interrupt_before_any_evaluation_carries_no_point(monkeypatch):
+    monkeypatch.setattr(execution._Call, "advance", mock.Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(rosenbrock, ball, START, time_limit=1)
+    assert caught.value.solution is None
+
+
+def test_a_history_that_no_memory_holds_is_refused():
+    with pytest.raises(ValueError, match="history"):
+        solve(rosenbrock, None, np.ones(10**6), history=True, max_iter=10**7)
+
+
+def test_debug_nans_blames_the_users_own_operation():
+    with jax.debug_nans(True), pytest.raises(FloatingPointError, match="log"):
+        solve(lambda x: jnp.log(-1 - x**2), None, 1.0)

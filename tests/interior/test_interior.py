@@ -23,8 +23,6 @@ from scipy.optimize import brentq, linprog
 
 import jaxsqp
 from jaxsqp import Options, Status, solve
-from jaxsqp._src.interface import api
-from jaxsqp._src.tracing.layout import Layout
 
 N = 120
 TARGET = np.sin(np.arange(N) / 5.0) + 0.01
@@ -226,19 +224,6 @@ def test_keep_feasible_holds_nothing_dense():
     level = brentq(lambda t: np.maximum(TARGET - t, 0).sum() - 1, 0, 2, xtol=1e-14)
     assert_allclose(updates, np.maximum(TARGET - level, 0), atol=1e-5)
     assert max(leaf.size for leaf in jax.tree.leaves(state)) < 3 * N
-
-
-def test_the_choice_of_method():
-    def chosen(objective, n, **keywords):
-        layout, given = Layout.of(np.ones(n)), api.Keywords.with_defaults(keywords)
-        return api.prepare(objective, None, layout, given)[0].settings.method
-
-    chain = lambda x: jnp.sum(jnp.diff(x) ** 4)
-    assert chosen(chain, 50_000) == "interior"
-    assert chosen(chain, 20) == chosen(chain, 200, hessian="bfgs") == "active-set"
-    assert chosen(lambda x: jnp.linalg.norm(x), 200) == "active-set"
-    with pytest.raises(ValueError, match="needs exact Hessians"):
-        chosen(chain, 200, method="interior", hessian="bfgs")
 
 
 def test_rows_that_start_beside_a_pole_still_count_once_it_is_left():

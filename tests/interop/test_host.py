@@ -1,6 +1,7 @@
 """Functions that JAX cannot trace. All have three variables, so that most share a compilation."""
 
 import math
+import threading
 
 import jax
 import numpy as np
@@ -68,3 +69,14 @@ def test_differences_are_of_second_order_on_and_off_the_bounds(at):
         [np.exp(x)],
         rtol=1e-4 if at == 1e-13 else 1e-9,
     )
+
+
+def test_it_runs_in_the_callers_thread_and_keeps_subnormal_numbers():
+    seen = set()
+
+    def fun(x):
+        seen.add((threading.get_ident(), float(np.float64(1e-320) * np.asarray(x + 1)[0]) > 0))
+        return np.sum((x - 1) ** 2)
+
+    assert_allclose(on_host(fun).x, 1, atol=1e-7)
+    assert seen == {(threading.get_ident(), True)}

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -147,3 +149,11 @@ def test_a_trace_counts_only_if_it_agrees_with_a_plain_call():
         assert_allclose(minimize(guarded, [0.0], method=scipy_method).x, 2, atol=1e-6)
     with pytest.raises(IndexError):
         minimize(lambda x: x[0] ** 2 + (x[1] - 1) ** 2, [1.0], method=scipy_method)
+
+
+def test_multipliers_of_a_constraint_with_both_kinds_are_in_slsqps_order():
+    rows = [LinearConstraint(np.eye(3)[:2], [1, 2], [np.inf, 2]), LinearConstraint([0, 0, 1], 3)]
+    with warnings.catch_warnings(action="ignore"):  # SLSQP's advice to split the constraint
+        peer = minimize(lambda x: x @ x, np.zeros(3), method="SLSQP", constraints=rows)
+    ours = minimize(lambda x: x @ x, np.zeros(3), method=scipy_method, constraints=rows)
+    assert_allclose(ours.multipliers, peer.multipliers, atol=1e-6)

@@ -13,8 +13,6 @@ from scipy.optimize import brentq, minimize
 
 import jaxsqp
 from jaxsqp import Status, solve
-from jaxsqp._src.interface import api
-from jaxsqp._src.tracing.layout import Layout
 
 N = 1200
 TARGET, ONES = np.sin(np.arange(N) / 5.0) + 0.01, np.ones(N)
@@ -180,17 +178,16 @@ def test_a_sharded_start_stays_sharded():
     output_of(start_python("-c", SHARDED, JAX_NUM_CPU_DEVICES="2"))
 
 
-def test_the_choice_of_method_and_the_refusals():
-    def chosen(n, g=None, **keywords):
-        layout, given = Layout.of(np.ones(n)), api.Keywords.with_defaults(keywords)
-        return api.prepare(jnp.linalg.norm, g, layout, given)[0].settings.method
-
-    assert chosen(10**6) == chosen(3, hessian="lbfgs") == "limited-memory"
-    assert chosen(500) == chosen(2000, hessian="bfgs") == "active-set"
-    with pytest.raises(ValueError, match="at most 1,000 constraints"):
-        chosen(20_000, jnp.sin)
-    with pytest.raises(ValueError, match="give only one"):
-        chosen(3, method="interior", hessian="lbfgs")
+@pytest.mark.parametrize("condition", [1e2, 1e3, 1e4])
+def test_two_groups_of_curvatures_take_no_more_than_twice_the_steps_of_lbfgsb(condition):
+    curvatures = np.where(np.arange(N) % 2, 1, 1 / condition)
+    bowl = lambda x, k, goal: k @ (x - goal) ** 2 + jnp.mean(x - goal) ** 2
+    both, options = jax.jit(jax.value_and_grad(bowl)), {"ftol": 1e-15, "gtol": 0}
+    for seed in range(5):
+        args = curvatures, 2 + np.random.default_rng(seed).normal(size=N)
+        peer = minimize(both, ONES, args, "L-BFGS-B", True, bounds=[(0, 3.5)] * N, options=options)
+        sol = solve(bowl, None, ONES, None, (0, 3.5), args, hessian="lbfgs", max_iter=2 * peer.nit)
+        assert sol.fun <= peer.fun + 1e-6 * bowl(ONES, *args)
 
 
 def test_a_symmetric_start_does_not_end_at_the_saddle_between_two_minima():

@@ -88,3 +88,11 @@ def test_functions_with_effects_each_keep_their_own():
     jax.block_until_ready(traced.functions.values(np.ones(3), parameters))
     jax.effects_barrier()
     assert len(calls) == 2
+
+
+def test_sharing_does_not_spread_the_infinite_slope_of_a_pinned_variable():
+    end = lambda x: lax.scan(lambda s, _: (s / 2 + x[1], None), jnp.sqrt(x[0]), length=2)[0]
+    f, g = lambda x: (end(x) - 3) ** 2, lambda x: end(x) - 9
+    sol = solve(f, g, [0.0, 0.5], bounds=([0.0, -4.0], [0.0, 4.0]))
+    assert sol.success
+    assert_allclose(sol.x, [0, 2], atol=1e-7)

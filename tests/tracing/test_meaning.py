@@ -14,6 +14,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
+from jaxsqp import solve
 from jaxsqp._src.tracing import trace
 from jaxsqp._src.tracing.layout import Layout
 
@@ -222,3 +223,12 @@ def test_a_callback_reaches_its_own_list_and_not_an_equal_one():
         return seen
 
     assert [len(run([])), len(run([]))] == [1, 1]
+
+
+def test_a_random_stream_that_f_chooses_for_itself():
+    def draws():
+        with jax.threefry_partitionable(False):
+            return jax.random.uniform(jax.random.key(1), (3,))
+
+    sol = solve(lambda x: jnp.sum((x - draws()) ** 2), None, jnp.zeros(3))
+    assert_allclose(sol.x, jax.jit(draws)(), atol=1e-6)

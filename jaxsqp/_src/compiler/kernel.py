@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from jaxsqp._src import releases
 from jaxsqp._src.compiler.jaxprs import Scope, equations, shape_of
-from jaxsqp._src.control import in_float64, vary_with
+from jaxsqp._src.control import in_float64, on_one_device, vary_with
 from jaxsqp._src.releases import jaxpr_of
 
 T = TypeVar("T")
@@ -163,8 +163,7 @@ def unmarked(function: Callable[..., T]) -> Callable[..., T]:
 def arrange(jitted: Any, args: Sequence[Any]) -> tuple[Callable[..., Any], Callable[..., Any]]:
     """A function in as few kernels as it allows, and what to wrap it, or a loop over it, in."""
     traced = jitted.trace(*args)
-    # XLA may split unplaced work between devices, which a kernel cannot talk to.
-    one_device = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    one_device = on_one_device()  # a kernel cannot talk to another
     if fits(jaxpr_of(traced.jaxpr).eqns):
         return (jitted, as_kernel) if one_device else (as_kernel(jitted), unmarked)
     if not one_device:

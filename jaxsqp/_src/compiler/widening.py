@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsqp._src.compiler.jaxprs import ELEMENTWISE, apply, shape_of, walk
+from jaxsqp._src.control import on_one_device
 from jaxsqp._src.releases import jaxpr_of
 
 # Up to this many multiplications in each lane, a product is cheaper as a sum than as a call.
@@ -24,10 +25,10 @@ _FLOATS = (np.float32, np.float64)
 _REDUCTIONS = ("reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or")
 # On a CPU, XLA gives a reduction that it recognises to a library, which cannot fuse it with its
 # input and is up to 30 times slower along a leading axis. These are the same, through negation.
-_FUSIBLE: dict[str, tuple[float, Callable[[Array, Array], Array]]] = {
-    "reduce_sum": (0, lambda a, b: a - (-b)),
-    "reduce_max": (-np.inf, lambda a, b: -lax.min(-a, -b)),
-    "reduce_min": (np.inf, lambda a, b: -lax.max(-a, -b)),
+_FUSIBLE: dict[str, tuple[float, Callable[..., Array], Callable[..., Array]]] = {
+    "reduce_sum": (0, lambda a, b: a - (-b), lax.reduce_sum),
+    "reduce_max": (-np.inf, lambda a, b: -lax.min(-a, -b), lax.reduce_max),
+    "reduce_min": (np.inf, lambda a, b: -lax.max(-a, -b), lax.reduce_min),
 }
 
 
@@ -79,7 +80,9 @@ def _indexed(equation: JaxprEqn, lanes: int) -> JaxprEqn:
 
 
 def _reduced(name: str, operand: Array, axes: Sequence[int]) -> Array:
-    start, combine = _FUSIBLE[name]
+    start, combine, usual = _FUSIBLE[name]
+    if not on_one_device():  # XLA can divide only a reduction that it recognises
+        return usual(operand, tuple(axes))
     return lax.reduce(operand, np.array(start, operand.dtype), combine, axes)
 
 

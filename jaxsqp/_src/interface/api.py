@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxsqp._src import logbook
 from jaxsqp._src.algebra.dense import full_precision, solver_settings
-from jaxsqp._src.interface import choice, warm_start
+from jaxsqp._src.interface import choice, sharding, warm_start
 from jaxsqp._src.interface.execution import execute
 from jaxsqp._src.interface.loss import Loss, robust
 from jaxsqp._src.interface.program import Inputs, Program
@@ -110,7 +110,8 @@ def solve(
     """Minimise f(x) subject to g(x) <= 0, h(x) = 0 and lower <= x <= upper.
 
     Works under `jit`, `vmap`, `scan` and `grad`. Once any iterate has had g <= 0, so does the
-    point that is returned, however the solve ends, unless `real_time` or `penalty` says otherwise.
+    point that is returned, however the solve ends. The exceptions are `real_time`, constraints that
+    `penalty` makes soft, and those that leave no interior, which hold to tolerance.
 
     Args:
         f: the objective, `f(x, *args)`, returning a scalar.
@@ -119,9 +120,9 @@ def solve(
         h: the equalities, in the same form as g.
         bounds: `(lower, upper)`, each None, a scalar or shaped like x0.
         args: further arguments of f, g and h. Closures work too.
-        method: "active-set", which is dense; "interior", for large sparse problems;
-            "limited-memory", for many variables and few constraints; "auto", which chooses
-            among those from shapes and patterns; or "luo2011", the paper's method.
+        method: "active-set", which is dense; "interior", Newton's method for sparse problems
+            and dense ones of middle size; "limited-memory", for many variables and few constraints;
+            "auto", which takes the cheapest of those; or "luo2011", the paper's method.
         hessian: "bfgs"; "exact", by autodiff; "lbfgs", which is the limited-memory method; or
             "auto", which is the method's usual one.
         tol: the relative KKT tolerance; by default 1e-8 in float64 and 1e-5 in float32.
@@ -168,7 +169,7 @@ def _solve(
 ) -> Solution:
     variables = as_variables(x0)
     with watcher:
-        prepared = prepare(f, g, Layout.of(variables), given, form, covariance)
+        prepared = prepare(f, g, Layout.of(variables), given, form, covariance, variables)
         return execute(*prepared, variables, watcher)
 
 
@@ -237,6 +238,7 @@ def prepare(
     given: Keywords,
     form: Form = trace.PLAIN,
     covariance: Covariance | None = None,
+    x0: PyTree = None,
 ) -> tuple[Program, Inputs]:
     """Check `solve`'s arguments, and sort them into what is compiled in and what is not."""
     _check_tol(given.tol)
@@ -259,6 +261,9 @@ def prepare(
     form = dataclasses.replace(form, has_aux=bool(given.has_aux))
     with full_precision():
         traced, parameters = trace.trace(f, g, given.h, layout, given.args, form)
+    if jax.device_count() > 1:
+        options = sharding.adapted(given.options, (x0, parameters, given.bounds))
+        settings = dataclasses.replace(settings, options=options)
     soft = None
     with solver_settings():
         if given.penalty is not None:

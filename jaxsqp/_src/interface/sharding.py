@@ -10,6 +10,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxsqp._src.control import mesh_of, outside_any_trace
 from jaxsqp._src.interface.watcher import Watcher
+from jaxsqp._src.options import Options
 from jaxsqp._src.solution import Solution
 from jaxsqp._src.tracing.layout import PyTree
 
@@ -19,6 +20,14 @@ Solve = Callable[[Any, PyTree], Solution]
 def is_explicit(tree: PyTree) -> bool:
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return any(any(jax.typeof(leaf).sharding.spec) for leaf in arrays)
+
+
+def adapted(options: Options, tree: PyTree) -> Options:
+    """Without kernels if any of these arrays is divided, since one cannot talk to another device."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    placed = (leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer))
+    is_divided = is_explicit(tree) or not all(leaf.is_fully_replicated for leaf in placed)
+    return replace(options, single_kernel=False) if is_divided else options
 
 
 def _on(mesh: Mesh, tree: Any) -> Any:
