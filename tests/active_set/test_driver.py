@@ -127,7 +127,7 @@ def test_cut_steps_restart_bfgs_on_a_portfolio():
     risk = exposures @ exposures.T + np.diag(random.uniform(0.5, 2, n))
     returns, risk, start = random.normal(1, 0.5, n), risk / (2 * risk.mean()), np.full(n, 1 / n)
     f, g, h = lambda w: -returns @ w, lambda w: w @ risk @ w - 1, lambda w: w.sum() - 1
-    sol = solve(f, g, start, h, (0, 1), max_iter=25)
+    sol = solve(f, g, start, h, (0, 1), hessian="bfgs", max_iter=25)
     constraints = {"type": "ineq", "fun": lambda w: -g(w)}, {"type": "eq", "fun": h}
     peer = optimize.minimize(f, start, bounds=[(0, 1)] * n, constraints=constraints, tol=1e-10)
     assert sol.success and sol.method == "active-set"

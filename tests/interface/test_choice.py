@@ -50,7 +50,7 @@ def test_the_method(f, n, keywords, method):
 
 
 def test_a_dense_problem_gets_no_pattern():
-    assert isinstance(prepared(norm, 50, method="interior")[1].structure, DenseStructure)
+    assert isinstance(prepared(norm, 300, method="interior")[1].structure, DenseStructure)
 
 
 @pytest.mark.parametrize(

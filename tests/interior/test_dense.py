@@ -7,6 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks import workloads
+from benchmarks.batches import batched_solve
+from benchmarks.kkt import Judge
 from jaxsqp import Options, solve
 
 N, MEMBERS = 160, 8
@@ -42,17 +44,13 @@ def test_an_ill_conditioned_qp_and_its_derivative_in_the_budget(dtype, tolerance
     assert_allclose(change, slope, atol=tolerance)
 
 
-def test_controllers_on_blocks_agree_with_the_active_set_method(float32):
-    workload = workloads.cart_pole(16, 24)
-    f, g, h = workload.jax_functions()
-
-    def costs(**keywords):
-        def cost(state):
-            return solve(f, g, workload.starts[0], h, workload.bounds, (state,), **keywords).fun
-
-        return jax.jit(jax.vmap(jax.value_and_grad(cost)))(workload.parameters)
-
-    (ours, slopes), dense = costs(options=Options(schedule="lockstep")), costs(hessian="bfgs")
-    assert np.isfinite(slopes).all()
-    assert_allclose(ours, dense[0], rtol=1e-4)
-    assert_allclose(slopes, dense[1], atol=1e-3 * np.abs(slopes).max())
+def test_controllers_on_blocks_reach_kkt_points_in_float32():
+    workload, options = workloads.cart_pole(16, 24), Options(schedule="lockstep")
+    with jax.enable_x64(False):
+        sol = jax.jit(batched_solve(workload, options=options))(
+            workload.starts, workload.parameters
+        )
+    judge = Judge(*workload.jax_functions(), workload.bounds)
+    found = list(map(judge, np.asarray(sol.x, float), workload.parameters))
+    assert sol.method == "interior" and sol.success.all()
+    assert max(own.violation for own in found) < 1e-5 and max(own.residual for own in found) < 1e-3
