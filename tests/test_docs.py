@@ -25,6 +25,7 @@ def test_readme_with_full_optimisation(x64, tmp_path):
     run(PAGES[0], tmp_path, JAX_ENABLE_X64=x64, XLA_FLAGS="")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES[1:] if samples(page)], ids=lambda page: page.stem
 )

@@ -8,6 +8,7 @@ import pytest
 from helpers import ROOT
 from nbclient import NotebookClient
 
+pytestmark = pytest.mark.slow
 PATHS = sorted(ROOT.glob("notebooks/*.ipynb"))
 # For each notebook, what comes before a number that it prints last, and the range of that number.
 EXPECTED = {

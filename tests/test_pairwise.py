@@ -4,11 +4,10 @@ import pairwise
 import pytest
 from helpers import ROOT, output_of, start_python
 
+pytestmark = pytest.mark.slow
 ROWS = pairwise.combinations(0)
-SHARDED = """
-import pairwise
-assert not pairwise.faults([row for row in pairwise.combinations(0) if row["sharded"]])
-"""
+# Each process takes under a minute.
+SHARES = 6
 
 
 @pytest.mark.parametrize(
@@ -20,5 +19,8 @@ def test_on_one_device(row):
     pairwise.check(row)
 
 
-def test_on_two_devices():
-    output_of(start_python("-c", SHARDED, cwd=ROOT / "tests", JAX_NUM_CPU_DEVICES="2"))
+@pytest.mark.parametrize("share", range(SHARES))
+def test_on_two_devices(share):
+    rows = [row for row in ROWS if row["sharded"]][share::SHARES]
+    code = f"import pairwise; assert not pairwise.faults({rows})"
+    output_of(start_python("-c", code, cwd=ROOT / "tests", JAX_NUM_CPU_DEVICES="2"))

@@ -23,7 +23,7 @@ def is_explicit(tree: PyTree) -> bool:
 
 
 def adapted(options: Options, tree: PyTree) -> Options:
-    """Without kernels if any of these arrays is divided, since one cannot talk to another device."""
+    """Without kernels, which cannot talk to other devices, if any of these arrays is divided."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     placed = (leaf for leaf in arrays if not isinstance(leaf, jax.core.Tracer))
     is_divided = is_explicit(tree) or not all(leaf.is_fully_replicated for leaf in placed)
