@@ -33,6 +33,23 @@ def _with_stragglers() -> Run:
     return functools.partial(*scaling.with_slow_lanes(16_400, jaxsqp.Options(schedule="lockstep")))
 
 
+def _matrix_products() -> Run:
+    random = np.random.default_rng(0)
+    mix, targets = random.normal(size=(12, 8)), random.normal(size=(1024, 12))
+
+    def fit(target: jax.Array) -> jaxsqp.Solution:
+        f, g = lambda x: jnp.sum((mix @ x - target) ** 2), lambda x: (mix[:4] @ x) ** 2 - 0.1
+        return jaxsqp.solve(f, g, np.zeros(8))
+
+    return functools.partial(jax.jit(jax.vmap(fit)), targets)
+
+
+def _direct_and_sparse() -> Run:
+    workload = workloads.cart_pole(1, 200)
+    (f, g, h), state = workload.jax_functions(), workload.parameters[0]
+    return functools.partial(jaxsqp.solve, f, g, workload.starts[0], h, workload.bounds, (state,))
+
+
 def _direct() -> Run:
     return functools.partial(jaxsqp.solve, HS113.f, HS113.g, np.array(HS113.start, float))
 
@@ -81,7 +98,7 @@ class _Forgetful(Cache[Any]):
 SHORTCUTS: dict[str, tuple[Callable[[], Run], str, Any]] = {
     "lanes in turn": (lambda: _batch("HS113", 1024), "lanes.schedule.sequential", _as_it_is),
     "kernels": (lambda: _batch("HS113", 1024), "compiler.kernel.is_available", bool),
-    "inlined products": (lambda: _batch("filter", 1024), "model.functions.inlinable", _as_it_is),
+    "inlined products": (_matrix_products, "model.functions.inlinable", _as_it_is),
     "sines computed once": (
         lambda: _batch("cart-pole", 64),
         "compiler.arithmetic.REWRITTEN",
@@ -92,10 +109,16 @@ SHORTCUTS: dict[str, tuple[Callable[[], Run], str, Any]] = {
         "lanes.schedule.in_lockstep",
         _as_it_is,
     ),
+    "fused forms in lockstep": (
+        lambda: _batch("HS113", 1000, "lockstep"),
+        "compiler.widening._by_rule",
+        lambda *_: None,
+    ),
     "the stragglers' pool": (_with_stragglers, "lanes.stragglers.WIDE_BATCH", math.inf),
     "spare lanes": (lambda: _batch("HS113", 4096, "lockstep"), "lanes.lockstep.SPARE_LANES", 0),
     "fingerprints": (_direct, "tracing.trace._by_fingerprint", _Forgetful()),
     "signatures": (_new_closures, "tracing.trace._by_signature", _Forgetful()),
+    "patterns": (_direct_and_sparse, "tracing.sparsity._by_facts", _Forgetful()),
     "rolling": (_python_loop, "compiler.rolling.loops.LONG_PROGRAM", math.inf),
     "merging": (_simulator, "compiler.merging.merged", lambda _: None),
     "running whole": (_direct, "interface.execution.WHOLE_SECONDS", 0),
@@ -125,7 +148,7 @@ def report() -> dict[str, Any]:
     for name in SHORTCUTS:
         on, off = results[name] = [isolated(measure, name, is_on) for is_on in (True, False)]
         print(
-            f"  {name:22}{on['first']:6.1f}{off['first']:6.1f}"
+            f"  {name:24}{on['first']:6.1f}{off['first']:6.1f}"
             f"{1e3 * on['again']:10.2f}{1e3 * off['again']:10.2f}",
             flush=True,
         )
