@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsqp
-from benchmarks import scaling, workloads
+from benchmarks import choice, scaling, workloads
 from benchmarks.batches import batched_solve
 from benchmarks.timing import isolated, race
 from jaxsqp._src.tools.table1 import TABLE_1
@@ -48,6 +48,10 @@ def _direct_and_sparse() -> Run:
     workload = workloads.cart_pole(1, 200)
     (f, g, h), state = workload.jax_functions(), workload.parameters[0]
     return functools.partial(jaxsqp.solve, f, g, workload.starts[0], h, workload.bounds, (state,))
+
+
+def _dense() -> Run:
+    return functools.partial(jaxsqp.solve, **choice.portfolio(np.random.default_rng(0), 1000))
 
 
 def _direct() -> Run:
@@ -104,6 +108,7 @@ SHORTCUTS: dict[str, tuple[Callable[[], Run], str, Any]] = {
         "compiler.arithmetic.REWRITTEN",
         frozenset({"div"}),
     ),
+    "unit vectors": (_dense, "compiler.unit_vectors.through", lambda function, eye: function(eye)),
     "masks in lockstep": (
         lambda: _batch("HS113", 1000, "lockstep"),
         "lanes.schedule.in_lockstep",
