@@ -10,6 +10,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from jaxsqp import Fit, least_squares
+from jaxsqp._src.interface.loss import robust
 
 T, TRUTH, NOISE = np.linspace(0, 4, 80), np.array([3, 0.8, 0.5]), 0.02
 CLEAN = TRUTH[0] * np.exp(-TRUTH[1] * T) + TRUTH[2]
@@ -133,3 +134,25 @@ def test_a_loss_of_ones_own_may_turn_anywhere_and_need_not_vanish_at_zero(consta
     lengths = np.array([-2, -1, 0, 1, 2, 20, 30, 40]) / 1000
     fit = jax.vmap(lambda p: least_squares(lambda p: p - lengths, None, p, loss=huber))
     assert_allclose(fit(jnp.linspace(-0.01, 0.05, 13)).x, 0.003, rtol=1e-3)
+
+
+def own_cost(loss):
+    return lambda r: robust(lambda r: r, loss, 1.0, has_aux=False)(r)[0] ** 2
+
+
+def test_a_residual_on_the_knee_has_the_slope_that_the_loss_gives():
+    def huber(z):
+        root = jnp.maximum(z, 0.25) ** 0.5
+        outer = jnp.stack([root - 0.25, 0.5 / root, -0.25 / root**3])
+        return jnp.where(z < 0.25, jnp.stack([z, 1 + 0 * z, 0 * z]), outer)
+
+    assert_allclose(jax.grad(own_cost(huber))(0.5), 1)
+
+
+def test_a_loss_of_ones_own_has_the_higher_derivatives_of_its_formula():
+    cauchy = lambda z, k: (jnp.log1p(k * z), k / (1 + k * z), -((k / (1 + k * z)) ** 2))
+    ours = lambda r, k: own_cost(lambda z: cauchy(z, k))(r)
+    exact = lambda r, k: jnp.log1p(k * r**2)
+    for argument in (0, 0, 1, 0):
+        ours, exact = jax.grad(ours, argument), jax.grad(exact, argument)
+        assert_allclose(jax.jit(ours)(0.7, 1.3), exact(0.7, 1.3), rtol=1e-10)

@@ -48,6 +48,15 @@ def _named_mean(name: str, z: Array) -> Array:
     return jnp.where(is_small, 1 + curvature * z / 2, loss(clear) / clear)
 
 
+def _own_value(loss: Callable[[Array], Any], z: Array) -> Array:
+    """ρ(z), with the derivatives that the loss gives. Autodiff would halve the slope at a knee that
+    is written with `maximum`. Simpson's rule for the remainder keeps the next two orders right."""
+    fixed = lax.stop_gradient(z)
+    change, (value, slope, curvature) = z - fixed, jnp.asarray(loss(fixed), z.dtype)
+    halfway = jnp.asarray(loss(fixed + change / 2), z.dtype)[2]
+    return value + change * (slope + change * (curvature + 2 * halfway) / 6)
+
+
 def _own_mean(loss: Callable[[Array], Any], z: Array) -> Array:
     """(ρ(z) − ρ(0))/z, for a loss that gives ρ and two derivatives, and may turn at any z.
 
@@ -62,7 +71,7 @@ def _own_mean(loss: Callable[[Array], Any], z: Array) -> Array:
     by_ends = (first[1] + last[1]) / 2 + end * (first[2] - last[2]) / 12
     by_ends += (z - end) * (first[2] + 2 * last[2]) / 6
     clear = jnp.where(is_straight, 1, z)
-    return jnp.where(is_straight, by_ends, (loss(clear)[0] - first[0]) / clear)
+    return jnp.where(is_straight, by_ends, (_own_value(loss, clear) - first[0]) / clear)
 
 
 def _softened(loss: Loss, f_scale: Any, residuals: Any) -> Array:
