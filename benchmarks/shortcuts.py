@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsqp
-from benchmarks import choice, scaling, workloads
+from benchmarks import choice, scaling, sparse, workloads
 from benchmarks.batches import batched_solve
 from benchmarks.timing import isolated, race
 from jaxsqp._src.tools.table1 import TABLE_1
@@ -45,9 +45,7 @@ def _matrix_products() -> Run:
 
 
 def _direct_and_sparse() -> Run:
-    workload = workloads.cart_pole(1, 200)
-    (f, g, h), state = workload.jax_functions(), workload.parameters[0]
-    return functools.partial(jaxsqp.solve, f, g, workload.starts[0], h, workload.bounds, (state,))
+    return sparse.direct_solver(workloads.cart_pole(1, 200))
 
 
 def _dense() -> Run:

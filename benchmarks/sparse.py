@@ -21,7 +21,7 @@ def _workload(name: str, size: int) -> Workload:
     return workloads.membrane(size, 2 if name == "membrane" else 3)
 
 
-def _solver(workload: Workload) -> Any:
+def direct_solver(workload: Workload) -> Any:
     f, g, h = workload.jax_functions()
 
     def solve(p: Any = workload.parameters[0], x0: Any = workload.starts[0]) -> Any:
@@ -34,7 +34,7 @@ def beside_ipopt(name: str, size: int) -> dict[str, float]:
     from benchmarks import peers
 
     workload, began = _workload(name, size), time.perf_counter()
-    ours = _solver(workload)
+    ours = direct_solver(workload)
     jax.block_until_ready(ours())
     first, megabytes = time.perf_counter() - began, peak_megabytes()
     ipopt, limits = peers.casadi_solver(workload, "CasADi Ipopt", compiled=False)
@@ -55,7 +55,7 @@ def beside_ipopt(name: str, size: int) -> dict[str, float]:
 def gradient() -> dict[str, float]:
     workload = workloads.cart_pole(1, 1000)
     # A longer step would change which bounds are active.
-    solve, state, step = _solver(workload), workload.parameters[0], 1e-5 * np.ones(4)
+    solve, state, step = direct_solver(workload), workload.parameters[0], 1e-5 * np.ones(4)
     effort = jax.jit(lambda p: jnp.mean(solve(p).x[4::5] ** 2))
     both = jax.jit(jax.value_and_grad(effort))
     (alone, _), (with_slope, (_, slope)) = race(
