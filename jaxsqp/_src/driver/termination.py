@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import choose, computed_once
+from jaxsqp._src.control import choose, computed_once, run_if
 from jaxsqp._src.driver import check, incumbent, progress, restoration, scaling, transitions
 from jaxsqp._src.driver.contract import Assessment, Method
 from jaxsqp._src.driver.state import Local, Report, State
@@ -50,6 +50,19 @@ def _is_jammed(method: Method, problem: Problem, state: State, local: Local) -> 
     return progress.is_stuck(method, state) & is_violated & is_far
 
 
+def _event_in_restoration(
+    problem: Problem, state: State, local: Local, assessment: Assessment, facts: Facts
+) -> Array:
+    nearly_feasible = stopping.is_nearly_feasible(local.infeasibility, problem.limits)
+    restored = restoration.reached_goal(state, local) | (facts.stationary & nearly_feasible)
+    violated = ~nearly_feasible & jnp.any(local.violations > CLEAR_MARGINS * local.margin)
+    event = transitions.while_restoring(
+        facts, restored & ~assessment.needs_restoration, violated & (state.best.shortfall > 0)
+    )
+    reweighs = restoration.has_stale_weights(state, local) & ~facts.out_of_retries
+    return first_of((reweighs, Event.JAMMED), otherwise=event)
+
+
 def _event(
     method: Method, problem: Problem, state: State, local: Local, assessment: Assessment
 ) -> Array:
@@ -64,20 +77,12 @@ def _event(
         repeats=assessment.repeats,
     )
     jammed = _is_jammed(method, problem, state, local) & ~assessment.repeats
-    optimising = transitions.while_optimising(facts, jammed | assessment.needs_restoration)
-
-    nearly_feasible = stopping.is_nearly_feasible(local.infeasibility, problem.limits)
-    restored = restoration.reached_goal(state, local) | (facts.stationary & nearly_feasible)
-    violated = ~nearly_feasible & jnp.any(local.violations > CLEAR_MARGINS * local.margin)
-    restoring = transitions.while_restoring(
-        facts, restored & ~assessment.needs_restoration, violated & (state.best.shortfall > 0)
-    )
-    reweighs = restoration.has_stale_weights(state, local) & ~facts.out_of_retries
-    restoring = first_of((reweighs, Event.JAMMED), otherwise=restoring)
+    event = transitions.while_optimising(facts, jammed | assessment.needs_restoration)
     if problem.real_time:
-        optimising = transitions.in_real_time(optimising, assessment.doubted)
-    cases = (~state.running, Event.NO_START), (state.restoring, restoring)
-    return computed_once(first_of(*cases, otherwise=optimising))
+        event = transitions.in_real_time(event, assessment.doubted)
+    found = problem, state, local, assessment, facts
+    event = run_if(state.restoring, lambda _: _event_in_restoration(*found), event)
+    return computed_once(first_of((~state.running, Event.NO_START), otherwise=event))
 
 
 def _with_incumbent(state: State, current: Report, is_answer: Array) -> State:
@@ -103,48 +108,52 @@ def _with_certificate(
     return replace(state, best=replace(state.best, multipliers=weights))
 
 
+def _resumed(problem: Problem, state: State, refutes: Array) -> tuple[State, Array]:
+    """A better point ends a check. All of that check's steps then count as one iteration."""
+    resumes = refutes & (state.iterations < problem.limits.max_iter)
+    pending = jnp.where(resumes, int(Event.STEP), state.check.pending)
+    iterations = state.iterations + resumes.astype(jnp.int32)
+    return replace(state, iterations=iterations, check=replace(state.check, pending=pending)), resumes
+
+
 def decide(
     method: Method, problem: Problem, state: State, local: Local, assessment: Assessment
 ) -> tuple[State, Array]:
-    """The state with its status and its incumbent, and the action to take."""
+    """The state with its status and its incumbent, and the action to take. A healthy pass, whose
+    event is STEP outside any check, takes neither of the two branches."""
     current, limits = _report(state, local, assessment), problem.limits
     error = jnp.maximum(current.optimality, local.infeasibility * limits.tol)
     state = replace(state, progress=progress.credited(state.progress, error, assessment.stationary))
-    event = _event(method, problem, state, local, assessment)
-    solved, status = is_event(event, Event.SOLVED), transitions.status_after(event)
+    event, was_checking = _event(method, problem, state, local, assessment), state.checking
+    solved = is_event(event, Event.SOLVED)
 
-    # A better point ends a check. All of that check's steps then count as one iteration.
-    least_gain = check.least_gain(problem, state, local, current)
-    refutes = computed_once(state.running & check.finds_better(state, current, least_gain, solved))
-    resumes = refutes & (state.iterations < limits.max_iter)
-    pending = jnp.where(resumes, int(Event.STEP), state.check.pending)
-    state = replace(
-        state,
-        iterations=state.iterations + resumes.astype(jnp.int32),
-        check=replace(state.check, pending=pending),
-    )
+    def refutation(_: object) -> tuple[Array, Array]:
+        least_gain = check.least_gain(problem, state, local, current)
+        return state.running & check.finds_better(state, current, least_gain, solved), least_gain
+
+    refutes, least_gain = run_if(was_checking, refutation, (jnp.bool_(False), jnp.zeros_like(error)))
+    state, resumes = _resumed(problem, state, refutes)
     is_answer = resumes | ((solved | is_event(event, Event.DIVERGED)) & ~state.checking)
     judged = _with_incumbent(state, current, is_answer | problem.real_time)
-    judged = _with_certificate(problem, judged, local, assessment, event)
 
-    begins = transitions.needs_check(event, assessment.doubted, problem.general > 0)
-    begins &= ~state.checking & (method.takes_checks and not problem.real_time)
-    attempt_ends = state.checking & ((status != int(Status.RUNNING)) | check.is_spent(state))
+    def after_checks(usual: tuple[State, Array]) -> tuple[State, Array]:
+        judged = _with_certificate(problem, usual[0], local, assessment, event)
+        begins = transitions.needs_check(event, assessment.doubted, problem.general > 0)
+        begins &= ~state.checking & (method.takes_checks and not problem.real_time)
+        has_status = transitions.status_after(event) != int(Status.RUNNING)
+        attempt_ends = state.checking & (has_status | check.is_spent(state))
+        pending = jnp.where(begins, event, int(Event.STEP))
+        noted = check.noting(state, judged.best, pending, assessment.unopposed & solved)
+        return replace(judged, check=choose(begins | resumes, noted, state.check)), first_of(
+            (refutes & ~resumes, Event.SPENT),
+            (begins | (attempt_ends & check.has_attempts_left(state)), Event.DOUBTED),
+            (attempt_ends, check.upheld(state, least_gain)),
+            otherwise=usual[1],
+        )
+
     # A repeated pass takes no step, and may turn this point into a success.
     confirms = assessment.repeats & (assessment.stationary | assessment.at_noise_floor)
     is_spent = (state.iterations >= limits.max_iter) & ~state.checking & ~confirms
-    pending = jnp.where(begins, event, int(Event.STEP))
-    event = first_of(
-        (refutes & ~resumes, Event.SPENT),
-        (begins | (attempt_ends & check.has_attempts_left(state)), Event.DOUBTED),
-        (attempt_ends, check.upheld(state, least_gain)),
-        otherwise=transitions.within_budget(event, is_spent),
-    )
-    event = computed_once(event)
-    noted = check.noting(state, judged.best, pending, assessment.unopposed & solved)
-    state = replace(
-        judged,
-        status=transitions.status_after(event),
-        check=choose(begins | resumes, noted, state.check),
-    )
-    return state, transitions.action_after(event)
+    usual = judged, transitions.within_budget(event, is_spent)
+    judged, last = run_if(was_checking | ~is_event(event, Event.STEP), after_checks, usual)
+    return replace(judged, status=transitions.status_after(last)), transitions.action_after(last)

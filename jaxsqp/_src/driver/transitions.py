@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsqp._src.algebra.dense import pick
-from jaxsqp._src.control import computed_once, record
+from jaxsqp._src.control import record
 from jaxsqp._src.status import Status
 
 
@@ -134,7 +134,7 @@ def needs_check(event: Array, doubted: Array, has_constraints: bool) -> Array:
     """Whether first derivatives cannot vouch for the status that this event would give."""
     is_doubtful = is_event(event, Event.SOLVED) & doubted
     is_cornered = is_event(event, Event.EXHAUSTED) & has_constraints
-    return computed_once(is_doubtful | is_cornered | is_event(event, Event.CONFLICT))
+    return is_doubtful | is_cornered | is_event(event, Event.CONFLICT)
 
 
 def within_budget(event: Array, is_spent: Array) -> Array:

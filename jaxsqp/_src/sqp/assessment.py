@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsqp._src.control import computed_once
+from jaxsqp._src.control import computed_once, run_if
 from jaxsqp._src.driver import restoration
 from jaxsqp._src.driver.contract import Assessment
 from jaxsqp._src.driver.state import Local, State
@@ -33,6 +33,9 @@ def assess(
         problem, local, jnp.abs(merit.slope), merit.gain_is_rounding
     )
     consistent = direction.consistent
+    # Only a point that passes can be doubted.
+    found = problem, state, local, direction
+    is_degenerate = run_if(solved | nearly, lambda _: lacks_qualification(*found), no)
     return Assessment(
         multipliers=multipliers,
         active=direction.members,
@@ -41,7 +44,7 @@ def assess(
         stationary=computed_once(consistent & jnp.where(state.restoring, exhausted, solved)),
         unconfirmed=no,
         at_noise_floor=consistent & jnp.where(state.restoring, nearly_exhausted, nearly),
-        doubted=jnp.any(errors.unopposed) | lacks_qualification(problem, state, local, direction),
+        doubted=jnp.any(errors.unopposed) | is_degenerate,
         unopposed=errors.unopposed,
         repeats=no,
         needs_restoration=~consistent & ~state.restoring & (local.infeasibility > 1),

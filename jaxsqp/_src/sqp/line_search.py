@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsqp._src.algebra.convexification import FLAT_STEP
 from jaxsqp._src.algebra.dense import all_finite, largest, max_abs, pick, ratio
-from jaxsqp._src.control import record
+from jaxsqp._src.control import record, run_if
 from jaxsqp._src.driver import progress, restoration
 from jaxsqp._src.driver.contract import Trial
 from jaxsqp._src.driver.state import Local, State
@@ -117,25 +117,42 @@ class Search:
         usable = (most > 0) & (amount**2 < square * longest)
         return jnp.where(usable, -amount / square * tangent, 0), jnp.where(usable, most, 0)
 
+    def _target(self, length: Array) -> Array:
+        """The most merit that a step of this length may have (2.9)."""
+        merit = self.merit
+        return merit.value + ARMIJO * length * jnp.minimum(merit.slope, 0) + merit.allowance
+
+    def _objective(self, values: Values) -> Array:
+        at = values.fun, values.constraints
+        return restoration.objective_at(self.problem, self.state, self.local, *at)
+
     def judge(self, trial: Trial, values: Values) -> Trial:
+        """The same trial if the search ends with these values, and otherwise the next."""
+        problem, length, count = self.problem, trial.length, self.problem.general
+        violations, stride = problem.violations(values.constraints), length * self.merit.stride
+        value = self._objective(values) + self.merit.penalty @ violations[:count]
+        finite = all_finite(values.fun, values.constraints[:count])
+        usable = finite & jnp.any(trial.x != self.local.point.x)
+        sizes = jnp.where(problem.is_h, jnp.abs(values.constraints), values.constraints)
+        holds = jnp.all((sizes <= self._ceiling(stride))[:count])
+        accepted = usable & (value <= self._target(length)) & holds
+        finished = accepted | ~((stride > problem.eps) & (length > problem.eps**2))
+        trial = replace(
+            trial, accepted=accepted, finished=finished, own=replace(trial.own, merit=value)
+        )
+        return run_if(~finished, lambda t: self._after_refusal(t, values, finite, usable), trial)
+
+    def _after_refusal(self, trial: Trial, values: Values, finite: Array, usable: Array) -> Trial:
+        """The next trial: corrected if that promises to be enough, and otherwise shorter."""
         problem, state, local, merit = self.problem, self.state, self.local, self.merit
         direction, arc, length, count = self.direction, trial.own, trial.length, problem.general
-        objective = restoration.objective_at(problem, state, local, values.fun, values.constraints)
         violations, stride = problem.violations(values.constraints)[:count], length * merit.stride
-        value = objective + merit.penalty @ violations
-        target = (
-            merit.value + ARMIJO * length * jnp.minimum(merit.slope, 0) + merit.allowance
-        )  # (2.9)
-        finite = all_finite(values.fun, values.constraints[:count])
-        usable = finite & jnp.any(trial.x != local.point.x)
-        sizes = jnp.where(problem.is_h, jnp.abs(values.constraints), values.constraints)
-        accepted = usable & (value <= target) & jnp.all((sizes <= self._ceiling(stride))[:count])
-        finished = accepted | ~((stride > problem.eps) & (length > problem.eps**2))
+        target = self._target(length)
 
         # To first order, a correction turns the objective into the Lagrangian.
         aimed, members = local.point.constraints + length * merit.rates, direction.members[:count]
         error, allowed = (values.constraints - aimed)[:count], problem.violations(aimed)[:count]
-        promise = objective + jnp.sum(
+        promise = self._objective(values) + jnp.sum(
             direction.multipliers[:count] * error + merit.penalty * allowed
         )
         excess = ratio(jnp.maximum(violations - allowed, 0), local.scale[:count])
@@ -155,28 +172,22 @@ class Search:
             length * self._relative_step + problem.eps**0.5
         )
         corrects = usable & (promise <= target) & (excess < arc.excess / 2) & (detour <= 1)
-        corrects &= (excess > 0) | ((value > target) & (arc.excess == jnp.inf))
+        corrects &= (excess > 0) | ((arc.merit > target) & (arc.excess == jnp.inf))
 
         bulge = promise - merit.value - length * merit.slope
         factor = jnp.clip(-length * merit.slope / (2 * bulge), STRONGEST_CUT, 1 / 2)
         blind = jnp.where(
             finite, 1 / 2, progress.retreat(problem, state, values.constraints, length)
         )
-        factor = jnp.where(finished | corrects, 1, jnp.where(usable & (bulge > 0), factor, blind))
+        factor = jnp.where(corrects, 1, jnp.where(usable & (bulge > 0), factor, blind))
         in_range, length = factor * detour <= 1, length * factor
         bend = jnp.where(in_range, factor**2 * correction, 0)
         bend += 0 if arc.bend is None else length**2 * arc.bend
-
-        def kept(new: Array, old: Array) -> Array:
-            return jnp.where(finished, old, jnp.where(in_range, factor**2 * new, 0))
-
         arc = replace(
             arc,
             cut=arc.cut * factor,
-            shift=kept(shift, arc.shift),
-            sidestep=kept(sidestep, arc.sidestep),
+            shift=jnp.where(in_range, factor**2 * shift, 0),
+            sidestep=jnp.where(in_range, factor**2 * sidestep, 0),
             excess=jnp.where(corrects, excess, jnp.inf),
-            merit=value,
         )
-        x = jnp.where(finished, trial.x, self.point_at(length, bend))
-        return replace(trial, x=x, length=length, accepted=accepted, finished=finished, own=arc)
+        return replace(trial, x=self.point_at(length, bend), length=length, own=arc)
