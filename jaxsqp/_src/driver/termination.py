@@ -113,7 +113,9 @@ def _resumed(problem: Problem, state: State, refutes: Array) -> tuple[State, Arr
     resumes = refutes & (state.iterations < problem.limits.max_iter)
     pending = jnp.where(resumes, int(Event.STEP), state.check.pending)
     iterations = state.iterations + resumes.astype(jnp.int32)
-    return replace(state, iterations=iterations, check=replace(state.check, pending=pending)), resumes
+    return replace(
+        state, iterations=iterations, check=replace(state.check, pending=pending)
+    ), resumes
 
 
 def decide(
@@ -131,7 +133,9 @@ def decide(
         least_gain = check.least_gain(problem, state, local, current)
         return state.running & check.finds_better(state, current, least_gain, solved), least_gain
 
-    refutes, least_gain = run_if(was_checking, refutation, (jnp.bool_(False), jnp.zeros_like(error)))
+    refutes, least_gain = run_if(
+        was_checking, refutation, (jnp.bool_(False), jnp.zeros_like(error))
+    )
     state, resumes = _resumed(problem, state, refutes)
     is_answer = resumes | ((solved | is_event(event, Event.DIVERGED)) & ~state.checking)
     judged = _with_incumbent(state, current, is_answer | problem.real_time)
