@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jaxsqp._src.compiler.jaxprs import apply, apply_through, equations, walk
+from jaxsqp._src.compiler.jaxprs import apply, apply_through, equations, replayed, walk
 
 T = TypeVar("T")
 
@@ -59,5 +59,4 @@ class _Replay:
 
 def as_written(function: Callable[..., T], *args: Any) -> T:
     """`function(*args)`, rewritten."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _Replay()(closed)(*jax.tree.leaves(args)))
+    return replayed(function, _Replay(), *args)

@@ -15,7 +15,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxsqp._src.algebra.dense import pick, put, row_by_row
 from jaxsqp._src.compiler import kernel
-from jaxsqp._src.compiler.jaxprs import apply, apply_through, equations, walk
+from jaxsqp._src.compiler.jaxprs import apply, apply_through, equations, replayed, walk
 from jaxsqp._src.control import device_varying, repeat, vary_with
 
 T = TypeVar("T")
@@ -104,11 +104,4 @@ def _rewritten(closed: ClosedJaxpr) -> Callable[..., list[Array]]:
 
 def inlinable(function: Callable[..., T]) -> Callable[..., T]:
     """`function`, computing the same values by operations that fit in a kernel where it can."""
-
-    def call(*args: Any) -> T:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), _rewritten(closed)(*jax.tree.leaves(args))
-        )
-
-    return call
+    return lambda *args: replayed(function, _rewritten, *args)

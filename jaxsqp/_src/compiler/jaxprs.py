@@ -1,7 +1,7 @@
 """Looking inside traced programs, and replaying them with changes."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxsqp._src.releases import jaxpr_of
+
+T = TypeVar("T")
 
 Replay = Callable[[ClosedJaxpr], Callable[..., list[Array]]]
 
@@ -224,6 +226,12 @@ def walk(
     for equation in needed(program, results):
         scope.write(equation.outvars, rule(equation, read(equation.invars)))
     return read(results)
+
+
+def replayed(function: Callable[..., T], replay: Replay, *args: Any) -> T:
+    """`function(*args)`, with its program passed through `replay`."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    return jax.tree.unflatten(jax.tree.structure(shapes), replay(closed)(*jax.tree.leaves(args)))
 
 
 def apply_through(equation: JaxprEqn, inputs: Sequence[Any], replay: Replay) -> list[Any]:

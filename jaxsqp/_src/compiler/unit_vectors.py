@@ -9,14 +9,13 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
 from jaxsqp._src.compiler import kernel
-from jaxsqp._src.compiler.jaxprs import apply, is_window, shape_of, walk
+from jaxsqp._src.compiler.jaxprs import apply, is_window, replayed, shape_of, walk
 
 T = TypeVar("T")
 
@@ -114,5 +113,4 @@ def through(function: Callable[[Array], T], identity: Array) -> T:
                 known[id(result)] = result, support
         return results
 
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(identity)
-    return jax.tree.unflatten(jax.tree.structure(shapes), walk(closed, [identity], rule))
+    return replayed(function, lambda closed: lambda *args: walk(closed, args, rule), identity)
