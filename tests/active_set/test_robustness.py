@@ -450,3 +450,19 @@ def test_a_prohibitive_price_excuses_no_other_variable(method, float32):
     sol = jax.jit(jax.vmap(shares))(np.logspace(3, 12, 28))
     assert sol.success.all() if method == "active-set" else sol.success.any()
     assert np.abs(sol.x[sol.success] - np.append(2 / costs, 0)).max() < 2e-2
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_projection_from_zero_takes_one_step(dtype):
+    """The first model is exact, so only rounding on the faces of g can spoil its step."""
+    random, count = np.random.default_rng(0), 500
+    data = [random.uniform(0.2, 1, (count, *shape)).astype(dtype) for shape in ((4, 6), (4,), (6,))]
+
+    def projected(rows, limits, point):
+        f, g = lambda x: jnp.sum((x - point) ** 2), lambda x: rows @ x - limits
+        return solve(f, g, jnp.zeros(6, dtype))
+
+    sol = jax.jit(jax.vmap(projected))(*data)
+    assert sol.success.all()
+    assert np.mean(sol.iterations == 1) > 0.99
+    assert np.all(np.einsum("kij,kj->ki", data[0], np.asarray(sol.x)) <= data[1])

@@ -19,6 +19,7 @@ from jaxsqp._src.driver import progress, restoration
 from jaxsqp._src.driver.contract import Trial
 from jaxsqp._src.driver.state import Local, State
 from jaxsqp._src.model.problem import Problem, Values
+from jaxsqp._src.model.stopping import MARGIN_ULPS
 from jaxsqp._src.sqp.direction import Direction
 from jaxsqp._src.sqp.merit import Merit
 
@@ -157,9 +158,12 @@ class Search:
         )
         excess = ratio(jnp.maximum(violations - allowed, 0), local.scale[:count])
 
+        # Near x = 0 the margin is less than the rounding at the far end of a step.
+        of_step = MARGIN_ULPS * problem.eps * jnp.minimum(stride, 1) * local.scale
+        margin = jnp.maximum(local.margin, of_step)[:count]
         # All is in each constraint's own units, and a linear one is shifted by its margin alone.
         remainder = jnp.where(usable, error, 0) + arc.shift
-        tilt = jnp.minimum(MAX_TILT, stride) * jnp.abs(remainder) + local.margin[:count] / 2
+        tilt = jnp.minimum(MAX_TILT, stride) * jnp.abs(remainder) + margin / 2
         tilt = jnp.where((problem.is_h | direction.tight)[:count], 0, tilt)
         shift = jnp.where(members, remainder + tilt, 0)
         outsiders = jnp.where(usable & ~members, excess, 0)
@@ -172,7 +176,8 @@ class Search:
             length * self._relative_step + problem.eps**0.5
         )
         corrects = usable & (promise <= target) & (excess < arc.excess / 2) & (detour <= 1)
-        corrects &= (excess > 0) | ((arc.merit > target) & (arc.excess == jnp.inf))
+        # With no excess, f was too high or g within its margin, which one try may mend.
+        corrects &= (excess > 0) | (arc.excess == jnp.inf)
 
         bulge = promise - merit.value - length * merit.slope
         factor = jnp.clip(-length * merit.slope / (2 * bulge), STRONGEST_CUT, 1 / 2)
