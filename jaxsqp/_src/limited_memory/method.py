@@ -28,6 +28,9 @@ from jaxsqp._src.sqp.merit import Merit
 # Convergence is only linear, and goes on after f has ceased to show it. A full step counts as a
 # gain if the error has halved within this many.
 PATIENCE = 5 * MEMORY
+# An error e leaves a gain of up to κ·e² in f, and the model may never learn the condition κ. So a
+# larger error than this is checked at the noise floor: with κ = 1e4 it would cost f's third digit.
+TRUSTED_ERROR = 3e-4
 
 
 @record
@@ -121,6 +124,7 @@ class LimitedMemory(Method):
             found,
             active=found.active & ((multipliers != 0) | problem.is_h),
             unconfirmed=~is_exact | (stride > problem.eps),
+            doubted=found.doubted | (~found.stationary & (errors.at_floor > TRUSTED_ERROR)),
         )
 
     def first_trial(self, problem: Problem, state: State, local: Local, step: Step) -> Trial:
