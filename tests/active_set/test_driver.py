@@ -139,7 +139,7 @@ def test_a_very_indefinite_hessian_gives_steps_of_use():
     f = lambda q, a, b: jnp.sum((a @ q - b) ** 2)
     h = lambda q, *_: (q.T @ q - np.eye(8))[np.triu_indices(8)]
     iterations = []
-    for a, b in np.random.default_rng(0).normal(size=(15, 2, 20, 8)):
+    for a, b in np.random.default_rng(0).normal(size=(75, 2, 20, 8)):
         sol = solve(f, None, np.eye(8), h, args=(a, b), hessian="exact")
         left, _, right = np.linalg.svd(a.T @ b)
         left[:, -1] *= np.sign(np.linalg.det(left @ right) * np.linalg.det(sol.x))
