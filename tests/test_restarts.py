@@ -6,6 +6,8 @@ import pytest
 
 from benchmarks.families import EASY, solved
 
+pytestmark = pytest.mark.slow
+
 MEMBERS = 24
 # The restart stays within this of the point, or it might rightly find another minimum.
 NEIGHBOURHOOD = 0.02

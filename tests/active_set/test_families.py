@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 from jaxsqp import solve
 
+pytestmark = pytest.mark.slow
+
 MEMBERS = 40
 
 

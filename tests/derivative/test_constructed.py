@@ -4,6 +4,8 @@ import constructed
 import jax
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SIZES = {"active-set": 16, "interior": 200, "limited-memory": 40}
 # An error in x moves the Jacobian, so a derivative is no more accurate than the solution. The
 # interior method gives each variable three digits.

@@ -3,9 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from jaxsqp import solve
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_string_that_rests_on_a_floor(float32):

@@ -15,6 +15,8 @@ import pytest
 from benchmarks.families import HARD
 from jaxsqp import Status
 
+pytestmark = pytest.mark.slow
+
 MEMBERS, NEVER = 60, 1e30
 # Clearly worse is a tenth of the members lost on balance, or this many times the iterations.
 MORE_ITERATIONS = 1.2
