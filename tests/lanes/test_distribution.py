@@ -7,10 +7,12 @@ from helpers import output_of, start_python
 PROBLEM = """
 import jax.numpy as jnp, numpy as np, jaxsqp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec as P
+from jaxsqp._src.compiler import kernel
 from numpy.testing import assert_allclose
 f, g = lambda x, y: jnp.sum((x - y) ** 2), lambda x, y: x @ x - 1
 y, starts = jnp.array([3.0, 4.0]), np.random.default_rng(0).normal(size=(7, 2))
 mesh = jax.make_mesh((2,), ("lanes",))
+kernels, ONE_KERNEL = lambda lowered: lowered.as_text().count("small_call"), kernel.is_available()
 """
 
 TWO_DEVICES = """
@@ -22,6 +24,7 @@ assert len(result.all.x.sharding.device_set) == 2 and not result.all.x.is_fully_
 lines = compiled.as_text().splitlines()
 collectives = [line for line in lines if " all-" in line or " collective-" in line]
 assert collectives and not any("while" in line for line in collectives)
+assert kernels(run.lower(starts[:6], y)) == ONE_KERNEL
 
 best = lambda y: jaxsqp.multistart(f, g, starts, args=(y,), mesh=mesh, chunk_size=2).best.x[0]
 slope = jax.grad(best)(y)
@@ -35,9 +38,12 @@ targets = np.array([[3.0, 4.0], [0.0, 2.0]])
 nearest = jax.vmap(lambda y: jaxsqp.solve(f, g, jnp.zeros(2), args=(y,)).x)
 automatic = Mesh(jax.devices(), "lanes")
 mapped = jax.shard_map(nearest, mesh=automatic, in_specs=P("lanes"), out_specs=P("lanes"))
-for function, where in ((nearest, mesh), (nearest, automatic), (mapped, automatic)):
+cases = (nearest, mesh, ONE_KERNEL), (nearest, automatic, 0), (mapped, automatic, ONE_KERNEL)
+for function, where, count in cases:
     placed = jax.device_put(targets, NamedSharding(where, P("lanes")))
-    assert_allclose(jax.jit(function)(placed), [[0.6, 0.8], [0, 1]], atol=1e-4)
+    lowered = jax.jit(function).lower(placed)
+    assert kernels(lowered) == count
+    assert_allclose(lowered.compile()(placed), [[0.6, 0.8], [0, 1]], atol=1e-4)
 """
 
 SHARED_PARAMETERS = """

@@ -67,10 +67,19 @@ def is_matrix_product(equation: JaxprEqn) -> bool:
     return bool(batch) or len(summed) > 1 or min(ranks) > 1 or max(ranks) > 2
 
 
+def _is_idle_reshard(equation: JaxprEqn) -> bool:
+    """Under a mesh, `zeros_like` and its kin reshard arrays that are not divided, which moves no
+    data. A type does not show whether automatic axes divide its array, so those count as moving."""
+    if equation.primitive.name != "reshard":
+        return False
+    types: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    return not any(own.sharding.mesh.auto_axes or any(own.sharding.spec) for own in types)
+
+
 def fits(roots: Iterable[JaxprEqn]) -> bool:
     """Whether these equations can be in a kernel."""
     return all(
-        equation.primitive.name in INLINABLE
+        (equation.primitive.name in INLINABLE or _is_idle_reshard(equation))
         and is_small(equation)
         and not is_matrix_product(equation)
         for equation in equations(roots)
