@@ -15,7 +15,7 @@ def long_rows(pattern: sparse.csr_array, cost: float) -> np.ndarray:
     """The rows to read on their own, at this cost each, so that the fewest products are needed."""
     lengths = np.diff(pattern.indptr)
     order = np.argsort(-lengths, kind="stable")
-    count = np.argmin(cost * np.arange(order.size + 1) + np.append(lengths[order], 0))
+    count = np.argmin(cost * np.arange(order.size + 1) + np.concatenate([lengths[order], [0]]))
     return np.sort(order[:count])
 
 

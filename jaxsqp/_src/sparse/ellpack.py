@@ -54,7 +54,7 @@ class Rows:
             tables.append(np.append(in_order, -1)[positions])
         return cls(
             [indices_of(table) for table in tables],
-            [indices_of(np.append(columns, 0)[table]) for table in tables],
+            [indices_of(np.concatenate([columns, [0]])[table]) for table in tables],
             indices_of(np.argsort(np.concatenate(slices))) if len(slices) > 1 else None,
         )
 

@@ -80,7 +80,7 @@ class Budget:
     def take(self, sets: Sets, rows: np.ndarray) -> Sets:
         """These rows, where −1 stands for an empty one."""
         rows = rows.ravel()
-        counts = np.append(np.diff(sets.indptr), 0)[rows]
+        counts = np.concatenate([np.diff(sets.indptr), [0]])[rows]
         ends = np.append(0, np.cumsum(counts, dtype=np.int64))
         self.check(ends[-1])
         places = np.repeat(sets.indptr[rows] - ends[:-1], counts) + np.arange(ends[-1])
