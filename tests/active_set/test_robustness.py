@@ -436,6 +436,18 @@ def test_far_out_on_hyperbolas_short_steps_add_damping():
     assert_allclose(sol.x, 0, atol=1e-7)
 
 
+def test_a_linear_cost_on_a_sphere_has_curvature_from_the_first_step():
+    """All of it is the multiplier's. Newton's steps square the error: 1e-3, 1e-6, 1e-12."""
+    costs, errors = np.random.default_rng(0).normal(size=(2, 200, 5))
+    unit = lambda rows: rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    on_sphere = lambda x: x @ x - 1
+    cheapest = lambda c, x0: solve(lambda x: c @ x, None, x0, on_sphere, hessian="exact")
+    sol = jax.vmap(cheapest)(costs, unit(1e-3 * errors - unit(costs)))
+    assert sol.success.all()
+    assert sol.iterations.max() <= 2
+    assert_allclose(sol.x, -unit(costs), atol=1e-9)
+
+
 @pytest.mark.parametrize("method", ["active-set", "interior", "limited-memory"])
 def test_a_prohibitive_price_excuses_no_other_variable(method, float32):
     """Once the last supplier is priced out, the others share the load in inverse proportion to
