@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import rosenbrock, visited
+from helpers import rosenbrock, unit_ball, visited
 from jax.scipy.special import xlogy
 from numpy.testing import assert_allclose
 from scipy.special import softmax
@@ -436,12 +436,11 @@ def test_far_out_on_hyperbolas_short_steps_add_damping():
     assert_allclose(sol.x, 0, atol=1e-7)
 
 
-def test_a_linear_cost_on_a_sphere_has_curvature_from_the_first_step():
-    """All of it is the multiplier's. Newton's steps square the error: 1e-3, 1e-6, 1e-12."""
+def test_curvature_from_a_multiplier_alone_is_there_from_the_first_step():
+    """A linear f on a sphere. Newton's steps square the error: 1e-3, 1e-6, 1e-12."""
     costs, errors = np.random.default_rng(0).normal(size=(2, 200, 5))
     unit = lambda rows: rows / np.linalg.norm(rows, axis=1, keepdims=True)
-    on_sphere = lambda x: x @ x - 1
-    cheapest = lambda c, x0: solve(lambda x: c @ x, None, x0, on_sphere, hessian="exact")
+    cheapest = lambda c, x0: solve(lambda x: c @ x, None, x0, h=unit_ball, hessian="exact")
     sol = jax.vmap(cheapest)(costs, unit(1e-3 * errors - unit(costs)))
     assert sol.success.all()
     assert sol.iterations.max() <= 2
