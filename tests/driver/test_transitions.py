@@ -76,6 +76,13 @@ def test_max_iter_overrules_no_other_status():
         assert spent == (Event.SPENT if status == Status.RUNNING else event)
 
 
+def test_a_refuted_conflict_is_a_stall_and_no_other_event_needs_proof():
+    for event in Event:
+        assert transitions.if_proven(jnp.int32(event), YES) == event
+        unproven = transitions.if_proven(jnp.int32(event), NO)
+        assert unproven == (Event.EXHAUSTED if event == Event.CONFLICT else event)
+
+
 def test_the_page_has_the_table():
     page = (ROOT / "docs" / "driver.md").read_text()
     rows = dict(re.findall(r"^\| `([A-Z_]+)` \|.*\| `([A-Z_]+)` \|$", page, re.MULTILINE))

@@ -52,7 +52,8 @@ def is_degenerate(local: Local, response: Array) -> Array:
 
 def none(x: Array) -> Check:
     unbeaten, zero = jnp.full_like(x[0], jnp.inf), jnp.int32(0)
-    return Check(jnp.int32(Event.STEP), zero, zero, jnp.ones_like(x), unbeaten, unbeaten)
+    pending, no = jnp.int32(Event.STEP), jnp.bool_(False)
+    return Check(pending, zero, zero, jnp.ones_like(x), unbeaten, unbeaten, no)
 
 
 def defends_f(state: State) -> Array:
@@ -108,10 +109,10 @@ def upheld(state: State, least_gain: Array) -> Array:
     return jnp.where(climbed, int(Event.EXHAUSTED), known.pending)
 
 
-def noting(state: State, best: Report, pending: Array, unopposed: Array) -> Check:
-    """As a check begins or ends with this incumbent. A variable whose gradient nothing opposes may
-    be far larger than was thought, so it is moved far enough to matter to f."""
-    known, scales = state.check, state.scales
+def noting(state: State, pending: Array, unopposed: Array) -> Check:
+    """As a check begins or ends. A variable whose gradient nothing opposes may be far larger than
+    was thought, so it is moved far enough to matter to f."""
+    known, scales, best = state.check, state.scales, state.best
     fun = jnp.where((best.shortfall == 0) | (pending == int(Event.SOLVED)), best.fun, jnp.inf)
     span = jnp.maximum(scales.span, jnp.where(unopposed, scales.peak / scales.steepest, 0))
     return replace(

@@ -22,6 +22,8 @@ LINEAR_PRIORITY = 10.0
 # A weight is stale once its constraint's slope and value have both shrunk by this factor. That row
 # then counts for 1e-4 of the others in the sum of squares.
 STALE = 100.0
+# A point refutes a conflict if it has this share of its violation, which no tolerance explains.
+REFUTING_SHARE = 0.5
 
 
 def inactive(constraints: Array) -> Restoration:
@@ -83,6 +85,13 @@ def is_stationary(
     """To tolerance and at the noise floor, if a model from its derivatives predicts this gain."""
     tol = problem.limits.tol
     return gain <= tol * local.objective, (gain <= jnp.sqrt(tol) * local.objective) | is_rounding
+
+
+def is_refuted(state: State, local: Local) -> Array:
+    """Whether the incumbent shows that this minimum of the violation v is only local. With
+    y = weights²·v(x), convex constraints would have y·v(z) >= y·v(x) at every point z."""
+    pull = state.restoration.weights**2 * local.violations
+    return pull @ state.best.violations < REFUTING_SHARE * (pull @ local.violations)
 
 
 def certificate(problem: Problem, state: State, local: Local, multipliers: Array) -> Array:

@@ -120,6 +120,7 @@ class Check:
     scale: Array  # of each variable, for the distance to start from
     fun: Array  # the lowest f, and the least violation, at which any check has begun or ended
     shortfall: Array
+    has_conflict: Array  # whether it has met a CONFLICT that the incumbent does not refute
 
 
 @record

@@ -103,9 +103,11 @@ def _with_certificate(
 ) -> State:
     """Of infeasibility, unless a check of some other status has come upon the conflict."""
     is_ours = ~state.checking | (state.check.pending == int(Event.CONFLICT))
+    proves = is_event(event, Event.CONFLICT) & is_ours & ~restoration.is_refuted(state, local)
     weights = restoration.certificate(problem, state, local, assessment.multipliers)
-    weights = jnp.where(is_event(event, Event.CONFLICT) & is_ours, weights, state.best.multipliers)
-    return replace(state, best=replace(state.best, multipliers=weights))
+    best = replace(state.best, multipliers=jnp.where(proves, weights, state.best.multipliers))
+    has_conflict = proves | (state.checking & state.check.has_conflict)
+    return replace(state, best=best, check=replace(state.check, has_conflict=has_conflict))
 
 
 def _resumed(problem: Problem, state: State, refutes: Array) -> tuple[State, Array]:
@@ -147,13 +149,15 @@ def decide(
         has_status = transitions.status_after(event) != int(Status.RUNNING)
         attempt_ends = state.checking & (has_status | check.is_spent(state))
         pending = jnp.where(begins, event, int(Event.STEP))
-        noted = check.noting(state, judged.best, pending, assessment.unopposed & solved)
-        return replace(judged, check=choose(begins | resumes, noted, state.check)), first_of(
+        noted = check.noting(judged, pending, assessment.unopposed & solved)
+        last = first_of(
             (refutes & ~resumes, Event.SPENT),
             (begins | (attempt_ends & check.has_attempts_left(state)), Event.DOUBTED),
             (attempt_ends, check.upheld(state, least_gain)),
             otherwise=usual[1],
         )
+        judged = replace(judged, check=choose(begins | resumes, noted, judged.check))
+        return judged, transitions.if_proven(last, judged.check.has_conflict)
 
     # A repeated pass takes no step, and may turn this point into a success.
     confirms = assessment.repeats & (assessment.stationary | assessment.at_noise_floor)

@@ -137,6 +137,12 @@ def needs_check(event: Array, doubted: Array, has_constraints: bool) -> Array:
     return is_doubtful | is_cornered | is_event(event, Event.CONFLICT)
 
 
+def if_proven(event: Array, has_conflict: Array) -> Array:
+    """A minimum of the violation says nothing of a returned point that violates far less."""
+    is_unproven = is_event(event, Event.CONFLICT) & ~has_conflict
+    return first_of((is_unproven, Event.EXHAUSTED), otherwise=event)
+
+
 def within_budget(event: Array, is_spent: Array) -> Array:
     """max_iter ends only a solve that would have gone on."""
     goes_on = status_after(event) == int(Status.RUNNING)
